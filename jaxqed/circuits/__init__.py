@@ -1,0 +1,1 @@
+"""Stim circuits: reading them, writing checks, and adding noise."""

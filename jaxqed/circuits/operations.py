@@ -1,0 +1,127 @@
+"""A circuit as a flat list of lines.
+
+Stim parses text far faster than it appends instructions, so circuits are rewritten as text.
+"""
+
+import re
+from collections.abc import Iterable, Iterator
+from functools import cache
+from typing import NamedTuple
+
+import stim
+
+from jaxqed import limits
+from jaxqed.errors import JaxqedError
+
+_HEAD = re.compile(r"\w+(?:\[[^\]]*\])?(?:\([^)]*\))?")
+_QUBIT = re.compile(r"(?:^|\*)!?[XYZ]?([0-9]+)")
+_ESCAPES = str.maketrans({"\\": r"\B", "]": r"\C", "\n": r"\n", "\r": r"\r"})
+
+gate_data = cache(stim.gate_data)
+
+
+class Operation(NamedTuple):
+    """One Stim instruction, with its targets as text. A Pauli product is one target."""
+
+    name: str
+    targets: tuple[str, ...] = ()
+    args: tuple[float, ...] = ()
+    tag: str = ""
+
+    def __str__(self) -> str:
+        tag = f"[{self.tag.translate(_ESCAPES)}]" if self.tag else ""
+        args = f"({','.join(map(repr, self.args))})" if self.args else ""
+        return " ".join([self.name + tag + args, *self.targets])
+
+    def groups(self) -> Iterator[tuple[str, ...]]:
+        """The targets of each separate application of the instruction."""
+        if self.name in ("E", "ELSE_CORRELATED_ERROR"):
+            return iter([self.targets])
+        size = 2 if gate_data(self.name).is_two_qubit_gate else 1
+        return (self.targets[i : i + size] for i in range(0, len(self.targets), size))
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether it writes a probability. I_ERROR and II_ERROR do nothing in Stim."""
+        data = gate_data(self.name)
+        can_fail = data.is_noisy_gate or data.produces_measurements
+        return can_fail and bool(self.args) and self.name not in ("I_ERROR", "II_ERROR")
+
+    @property
+    def measurements(self) -> int:
+        """How many results it appends to the record."""
+        return len(list(self.groups())) if gate_data(self.name).produces_measurements else 0
+
+
+def qubits_of(targets: Iterable[str]) -> tuple[int, ...]:
+    """The qubits that `targets` name, leaving out record and sweep bits."""
+    found: list[int] = []
+    for target in targets:
+        found.extend(map(int, [target] if target.isdigit() else _QUBIT.findall(target)))
+    return tuple(found)
+
+
+def unroll(circuit: stim.Circuit) -> list[Operation]:
+    """The circuit without REPEAT blocks, refused first if that would be too long."""
+    if not isinstance(circuit, stim.Circuit):
+        raise JaxqedError(
+            f"Expected a stim.Circuit, not {type(circuit).__name__}. "
+            "Use jaxqed.read_circuit for a file, or stim.Circuit for text."
+        )
+    require_unrollable(circuit)
+    limits.require_at_most(
+        circuit.num_qubits,
+        limits.CIRCUIT_QUBITS,
+        "qubits in the circuit (its largest index + 1)",
+        "Number the qubits from 0 without gaps.",
+    )
+    return _unrolled(circuit)
+
+
+def require_unrollable(source: stim.Circuit | stim.DetectorErrorModel) -> None:
+    limits.require_at_most(
+        _unrolled_size(source, 0),
+        limits.UNROLLED_TARGETS,
+        "targets once REPEAT blocks are unrolled",
+        "Repeat fewer times; a CycleModel's trajectory handles long runs of one check.",
+    )
+    limits.require_at_most(
+        source.num_observables, limits.OBSERVABLES, "observables", "Number them from 0."
+    )
+
+
+def require_nesting(depth: int) -> None:
+    limits.require_at_most(depth, limits.NESTING, "nested REPEAT blocks", "Merge some of them.")
+
+
+def _unrolled_size(source: stim.Circuit | stim.DetectorErrorModel, depth: int) -> int:
+    require_nesting(depth)
+    return sum(
+        item.repeat_count * max(1, _unrolled_size(item.body_copy(), depth + 1))
+        if isinstance(item, stim.CircuitRepeatBlock | stim.DemRepeatBlock)
+        else max(1, str(item).count(" "))
+        for item in source
+    )
+
+
+def _unrolled(circuit: stim.Circuit) -> list[Operation]:
+    operations: list[Operation] = []
+    for item in circuit:
+        if isinstance(item, stim.CircuitRepeatBlock):
+            operations += _unrolled(item.body_copy()) * item.repeat_count
+        else:
+            targets = tuple(_HEAD.sub("", str(item), count=1).split())
+            operations.append(Operation(item.name, targets, tuple(item.gate_args_copy()), item.tag))
+    return operations
+
+
+def assemble(operations: Iterable[Operation]) -> stim.Circuit:
+    return stim.Circuit("\n".join(map(str, operations)))
+
+
+def detect_all_measurements(operations: list[Operation]) -> list[Operation]:
+    """A circuit without detectors accepts when every measurement gives its noiseless value."""
+    if any(op.name == "DETECTOR" for op in operations):
+        return operations
+    count = sum(op.measurements for op in operations)
+    return operations + [Operation("DETECTOR", (f"rec[{-i}]",)) for i in range(count, 0, -1)]

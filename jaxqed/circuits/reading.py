@@ -1,0 +1,77 @@
+"""Stim circuits and detector error models from files."""
+
+import os
+import re
+from collections.abc import Callable
+
+import stim
+
+from jaxqed.circuits.operations import require_nesting
+from jaxqed.errors import JaxqedError, shorten
+from jaxqed.files.text import UNDECODED, normalize, read_text
+
+# Name, tag, the rest. A tag keeps its case and may hold a '#'.
+_LINE = re.compile(r"\s*([^\s\[(#]*)(\[[^\]]*\])?([^#]*)")
+_NON_CLIFFORD = re.compile(r"T|T_DAG|TDG|CCX|CCZ|CS|CS_DAG|CH|TOFFOLI|R_[XYZ]+|R_PAULI|U3?")
+_MODEL_WORDS = ("error", "detector", "logical_observable", "shift_detectors")
+
+Source = stim.Circuit | stim.DetectorErrorModel
+
+
+def read_circuit(path: str | os.PathLike[str]) -> Source:
+    """A Stim circuit, or a detector error model if the file holds one.
+
+    Unlike `stim.Circuit.from_file`, this takes any encoding and letter case, and its errors give
+    the line.
+    """
+    return parse_circuit(read_text(path), str(path))
+
+
+def parse_circuit(text: str, source: str) -> Source:
+    lines = [_LINE.findall(line)[0] for line in normalize(text).split("\n")]
+    names = {name.lower() for name, _, _ in lines} - {"", "}", "repeat"}
+    if not names:
+        raise JaxqedError(f"No instructions in {source}. Give a Stim circuit or error model.")
+    is_model = "error" in names or names <= set(_MODEL_WORDS)
+    parse = stim.DetectorErrorModel if is_model else stim.Circuit
+    clean, depth = [], 0
+    for number, (name, tag, rest) in enumerate(lines, 1):
+        if UNDECODED in tag:
+            raise JaxqedError(
+                f"The tag on line {number} of {source} is in an unknown code page. "
+                "Save the file as UTF-8."
+            )
+        rest = rest.upper().replace("REC[", "rec[").replace("SWEEP[", "sweep[")
+        clean.append((name + tag + re.sub(r"^\s+\(", "(", rest)).rstrip())
+        # Stim's parser recurses, so depth is checked before it runs.
+        depth += (name + rest).count("{") - (name + rest).count("}")
+        require_nesting(depth)
+    try:
+        # The final line end matters: Stim's parser never returns from an unclosed tag without it.
+        return parse("\n".join(clean) + "\n")
+    except (ValueError, IndexError) as error:
+        raise _located(error, parse, clean, source) from None
+
+
+def _located(
+    error: Exception, parse: Callable[[str], Source], lines: list[str], source: str
+) -> JaxqedError:
+    for number, line in enumerate(lines, 1):
+        if line.strip() == "}":
+            continue
+        try:
+            parse(line + ("\n}\n" if line.endswith("{") else "\n"))
+        except (ValueError, IndexError) as cause:
+            name = _LINE.findall(line)[0][0].upper()
+            if _NON_CLIFFORD.fullmatch(name):
+                return JaxqedError(
+                    f"Line {number} of {source} has the non-Clifford gate {name}. Only Clifford "
+                    "circuits are exact here; replace it with a Clifford proxy, such as S for T."
+                )
+            reason = (
+                "it has a character that is not ASCII" if isinstance(cause, UnicodeError) else cause
+            )
+            return JaxqedError(
+                f"Cannot read line {number} of {source} ({shorten(line)!r}) as Stim: {reason}"
+            )
+    return JaxqedError(f"Cannot read {source} as Stim: {error}")

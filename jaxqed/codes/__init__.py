@@ -1,0 +1,1 @@
+"""Stabilizer codes: their validation, the catalogue, and the ways to write them."""

@@ -1,0 +1,67 @@
+"""Groups of commuting Paulis as bit vectors."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import stim
+
+from jaxqed import gf2
+
+
+def vector(pauli: stim.PauliString) -> int:
+    """The X bits above the Z bits, so that elimination by leading bit clears X first."""
+    xs, zs = pauli.to_numpy()
+    return gf2.pack(np.concatenate([zs, xs]))
+
+
+def product(paulis: Sequence[stim.PauliString], subset: int, n: int) -> stim.PauliString:
+    """The signed product of the Paulis at the set bits of `subset`."""
+    total = stim.PauliString(n)
+    for i in gf2.set_bits(subset):
+        total *= paulis[i]
+    return total
+
+
+def first_anticommuting(paulis: Sequence[stim.PauliString]) -> tuple[int, int] | None:
+    xs, zs = (
+        np.array(bits, np.float32) for bits in zip(*(p.to_numpy() for p in paulis), strict=True)
+    )
+    overlap = (xs @ zs.T).astype(np.int32)
+    pairs = np.argwhere((overlap ^ overlap.T) & 1)
+    return (int(pairs[0, 0]), int(pairs[0, 1])) if len(pairs) else None
+
+
+def z_logicals(stabilizers: Sequence[stim.PauliString], n: int) -> list[stim.PauliString]:
+    """A full set of logicals made of Z alone. Every stabilizer code has one."""
+    xs = np.array([pauli.to_numpy()[0] for pauli in stabilizers], bool).reshape(-1, n)
+    span = gf2.Span(map(vector, stabilizers))
+    return [
+        stim.PauliString("".join("IZ"[support >> q & 1] for q in range(n)))
+        for support in gf2.dependencies(gf2.pack(column) for column in xs.T)
+        if span.add(support)
+    ]
+
+
+def standard_form(paulis: Sequence[stim.PauliString]) -> dict[int, stim.PauliString]:
+    """Generators of the same group by pivot bit of `vector`; no other generator has that bit."""
+    span = gf2.Span.tagged(map(vector, paulis))
+    pivots = sum(1 << (key - 1) for key in span.rows)
+    done: dict[int, tuple[int, int]] = {}
+    for key in sorted(span.rows):
+        bits, subset = span.rows[key]
+        for pivot in gf2.set_bits(bits & pivots ^ 1 << (key - 1)):
+            bits, subset = bits ^ done[pivot][0], subset ^ done[pivot][1]
+        done[key - 1] = bits, subset
+    return {pivot: product(paulis, subset, len(paulis[0])) for pivot, (_, subset) in done.items()}
+
+
+def local_generators(paulis: Sequence[stim.PauliString]) -> list[int]:
+    """Subsets whose products generate the same group, each over a shortest run of qubits."""
+    span = gf2.Span.tagged(gf2.pack(np.stack(p.to_numpy(), axis=1).ravel()) for p in paulis)
+    by_start: dict[int, tuple[int, int]] = {}
+    for key in sorted(span.rows):
+        bits, subset = span.rows[key]
+        while other := by_start.get(bits & -bits):
+            bits, subset = bits ^ other[0], subset ^ other[1]
+        by_start[bits & -bits] = bits, subset
+    return [subset for _, subset in by_start.values()]

@@ -1,0 +1,1 @@
+"""Fault table, ordering, plan and execution. Nothing here is public."""

@@ -1,0 +1,61 @@
+"""Small distributions under XOR, in probability space, where every term is non-negative."""
+
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqed.engine.plan import Mixing
+from jaxqed.engine.reindex import IndexMap, index_map, reindex
+
+
+def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
+    """A matrix product at full precision, which a GPU does not give by default."""
+    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+def non_negative(values: jax.Array) -> jax.Array:
+    """Lift rounding errors below zero, without touching derivatives at zero."""
+    return values - jax.lax.stop_gradient(jnp.minimum(values, 0))
+
+
+@cache
+def _shear(bits: int) -> IndexMap:
+    """(x, y) -> (x, x ^ y), which is its own inverse."""
+    images = [1 << i for i in range(bits)] + [(1 << bits | 1) << i for i in range(bits)]
+    return index_map(np.array([images, [0] * len(images)], np.int64), bits)
+
+
+def sheared(matrix: jax.Array) -> jax.Array:
+    """The matrix with entry (x, y) = matrix[x, x ^ y], over the last two axes."""
+    *batch, _, size = matrix.shape
+    shear = _shear(size.bit_length() - 1)
+    return reindex(matrix.reshape(*batch, size * size), shear, shear).reshape(matrix.shape)
+
+
+def circulant(distribution: jax.Array) -> jax.Array:
+    """The symmetric matrix with entry (x, y) = distribution[x ^ y], over the last axis."""
+    *batch, size = distribution.shape
+    return sheared(jnp.broadcast_to(distribution[..., None, :], (*batch, size, size)))
+
+
+def convolve(a: jax.Array, b: jax.Array) -> jax.Array:
+    """The distribution of the XOR of two independent variables."""
+    return (a[..., :, None] * circulant(b)).sum(-2)
+
+
+def step_distributions(mixing: Mixing, rank: int, probabilities: jax.Array) -> jax.Array:
+    """Each step's distribution over its 2^rank columns."""
+    size = 1 << rank
+    certain = (np.arange(size) == 0).astype(probabilities.dtype)[None, :]
+    table = jnp.zeros((mixing.channels + 1) * size, probabilities.dtype)
+    table = table.at[mixing.slot].add(probabilities[mixing.source]).reshape(-1, size)
+    table = table + certain * non_negative(1 - table.sum(1, keepdims=True))
+    for level in mixing.levels:
+        factors = table[level]
+        table = factors[0]
+        if len(level) > 1:
+            table, _ = jax.lax.scan(lambda a, b: (convolve(a, b), None), table, factors[1:])
+        table = jnp.concatenate([table, certain])
+    return table[:-1]

@@ -1,0 +1,65 @@
+"""What a computation will cost, and its refusal if that is too much."""
+
+import math
+from dataclasses import dataclass, replace
+
+import jax.numpy as jnp
+
+from jaxqed import limits
+from jaxqed.errors import TooLargeError
+
+
+@dataclass(frozen=True)
+class Cost:
+    """The predicted cost of one evaluation.
+
+    `width` is the widest register in bits and `updates` the elements written over all steps.
+    `memory` and `gradient_memory` are the peak bytes of a value and of its reverse-mode gradient.
+    `seconds` is a rough time on two CPU cores, without compilation.
+    """
+
+    width: int
+    updates: int
+    memory: int
+    gradient_memory: int
+    seconds: float
+
+    def __str__(self) -> str:
+        seconds = f"{self.seconds:,.0f}" if 10 <= self.seconds < 1e9 else f"{self.seconds:.1g}"
+        return f"{self.width} bits, {limits.format_bytes(self.memory)}, about {seconds} s"
+
+    @property
+    def fits(self) -> bool:
+        """Whether a value is within the limits on memory and width."""
+        return self.width <= limits.REGISTER_BITS and self.memory <= limits.memory_limit()
+
+
+def total_cost(*costs: Cost) -> Cost:
+    """The cost of running these one after another."""
+    return Cost(
+        width=max(cost.width for cost in costs),
+        updates=sum(cost.updates for cost in costs),
+        memory=max(cost.memory for cost in costs),
+        gradient_memory=sum(cost.gradient_memory for cost in costs),
+        seconds=math.fsum(cost.seconds for cost in costs),
+    )
+
+
+def repeated(cost: Cost, times: int) -> Cost:
+    return replace(
+        cost,
+        updates=times * cost.updates,
+        gradient_memory=times * cost.gradient_memory,
+        seconds=times * cost.seconds,
+    )
+
+
+def require_affordable(cost: Cost, what: str, remedy: str) -> None:
+    what = f"{what}, with a register of {cost.width} bits,"
+    limits.require_memory(cost.memory, what, remedy)
+    if not cost.fits:
+        raise TooLargeError(f"{what} is past the limit of {limits.REGISTER_BITS} bits. {remedy}")
+
+
+def float_bytes() -> int:
+    return jnp.result_type(float).itemsize

@@ -1,0 +1,1 @@
+"""Reading text files as people save them."""

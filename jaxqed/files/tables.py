@@ -1,0 +1,126 @@
+"""Tables of numbers, as spreadsheets and people save them."""
+
+import csv
+import io
+import re
+from collections.abc import Callable, Iterator, Mapping
+from decimal import Decimal
+from typing import NamedTuple
+
+from jaxqed.errors import JaxqedError, shorten
+
+_DELIMITERS = ",;\t| "
+_TITLE_LINES = 200
+_PLAIN = re.compile(r"[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][+-]?[0-9]{1,3})?")
+_GROUPED = re.compile(
+    r"\+?[1-9][0-9]{0,2}([., '_\u2019])[0-9]{3}(?:\1[0-9]{3})*(?:(?!\1)([.,][0-9]+))?"
+)
+
+
+class Row(NamedTuple):
+    """The cells of the known columns, and where the row is."""
+
+    cells: dict[str, str]
+    where: str
+    delimiter: str
+
+    def number(self, column: str) -> float:
+        return float(self._decimal(column, whole=False))
+
+    def count(self, column: str) -> int:
+        value, text = self._decimal(column, whole=True), self.cells[column]
+        if value < 0 or value != value.to_integral_value() or value >= 2**63:
+            raise JaxqedError(
+                f"On {self.where}, {column} is {text}. Give a whole count, 0 or more."
+            )
+        _, digits, exponent = value.normalize().as_tuple()
+        if "e" in text.lower() and len(digits) > 2 and int(exponent) > 0 and "E+" in text:
+            raise JaxqedError(
+                f"On {self.where}, {column} is {text}, which a spreadsheet may have rounded. "
+                "Save the column with all its digits."
+            )
+        return int(value)
+
+    def _decimal(self, column: str, whole: bool) -> Decimal:
+        text = self.cells[column].lstrip("'").replace("\u2212", "-")
+        plain, grouped = _PLAIN.fullmatch(text), _GROUPED.fullmatch(text)
+        if plain and grouped:
+            # The mark that separates cells is not also the decimal mark.
+            if self.delimiter == "," and (grouped[1] == "," or not whole):
+                plain, grouped = (None, grouped) if grouped[1] == "," else (plain, None)
+            else:
+                raise JaxqedError(
+                    f"On {self.where}, {column} is {text}, where '{grouped[1]}' could mark "
+                    "decimals or thousands. Write it without a thousands mark or with other decimals."
+                )
+        if grouped:
+            return Decimal(text.replace(grouped[1], "").replace(",", "."))
+        if plain:
+            return Decimal(text.replace(",", "."))
+        found = shorten(repr(text)) if text else "empty"
+        raise JaxqedError(f"On {self.where}, {column} is {found}. Give a number.")
+
+
+def read_rows(
+    text: str,
+    source: str,
+    names: Mapping[str, str],
+    is_header: Callable[[set[str]], bool],
+    wanted: str,
+) -> Iterator[Row]:
+    """The rows under the first line that `is_header`. `names` maps headings to columns."""
+
+    def columns_of(cells: list[str]) -> list[str | None]:
+        return [names.get(re.sub(r"[\W_]+", " ", cell).strip().lower()) for cell in cells]
+
+    lines = text.split("\n")
+    for start, line in enumerate(lines[:_TITLE_LINES]):
+        for delimiter in _DELIMITERS:
+            columns = columns_of(next(_records([line], delimiter, source, start), (0, []))[1])
+            if is_header(set(filter(None, columns))):
+                for column in filter(None, columns):
+                    if columns.count(column) > 1:
+                        raise JaxqedError(
+                            f"Line {start + 1} of {source} has two {column} columns. Keep one."
+                        )
+                records = _records(lines[start + 1 :], delimiter, source, start + 1)
+                body = (record for record in records if columns_of(record[1]) != columns)
+                return _rows(body, columns, source, delimiter)
+    raise JaxqedError(f"No header row in {source}. It needs the columns {wanted}.")
+
+
+def _records(
+    lines: list[str], delimiter: str, source: str, offset: int
+) -> Iterator[tuple[int, list[str]]]:
+    if delimiter == " ":
+        lines = [" ".join(line.split()) for line in lines]
+    reader = csv.reader(io.StringIO("\n".join(lines)), delimiter=delimiter, skipinitialspace=True)
+    try:
+        for cells in reader:
+            if any("\n" in cell and cell.count(delimiter) > 1 for cell in cells):
+                raise csv.Error("a quoted cell swallows the rows after it")
+            yield offset + reader.line_num, [cell.strip() for cell in cells]
+    except csv.Error as error:
+        raise JaxqedError(
+            f"Cannot read {source} up to line {offset + reader.line_num}: {error}. Check its quotes."
+        ) from None
+
+
+def _rows(
+    records: Iterator[tuple[int, list[str]]], columns: list[str | None], source: str, delimiter: str
+) -> Iterator[Row]:
+    needed = 1 + max(i for i, column in enumerate(columns) if column)
+    for number, cells in records:
+        if not "".join(cells).strip("-: ") or cells[0].startswith("#"):
+            continue
+        where = f"line {number} of {source}"
+        # With spaces between cells, a missing one shifts the rest.
+        if any(cells[len(columns) :]) or (delimiter == " " and len(cells) < needed):
+            raise JaxqedError(
+                f"There are {len(cells)} cells on {where}, under {len(columns)} headings. Give one "
+                "for each, and quote any that holds the separator."
+            )
+        padded = cells + [""] * len(columns)
+        yield Row(
+            {c: cell for c, cell in zip(columns, padded, strict=False) if c}, where, delimiter
+        )
