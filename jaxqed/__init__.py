@@ -1,0 +1,94 @@
+"""Exact, differentiable rates of quantum error detection.
+
+The public interface is `__all__` here and in `analysis`, `optimize` and `plot`. Importing the
+package turns on JAX's float64, unless the environment sets `JAX_ENABLE_X64`.
+"""
+
+import importlib
+import os
+from typing import TYPE_CHECKING, Any
+
+import jax
+
+from jaxqed.circuits.checks import flagged_check, paper_check
+from jaxqed.circuits.noise import add_noise
+from jaxqed.circuits.reading import read_circuit
+from jaxqed.codes.code import Code
+from jaxqed.engine.cost import Cost
+from jaxqed.engine.faults import Location
+from jaxqed.errors import JaxqedError, JaxqedWarning, TooLargeError
+from jaxqed.models.circuit import CircuitModel
+from jaxqed.models.cycle import CycleModel
+from jaxqed.models.results import CircuitRates, FirstOrder, Rates, State, Trajectory
+
+if TYPE_CHECKING:
+    from jaxqed import analysis, optimize, plot
+    from jaxqed.models.budget import ErrorBudget, error_budget
+    from jaxqed.studies.counts import Counts, read_counts
+    from jaxqed.studies.fit import Fit, fit
+    from jaxqed.studies.stream import read_sweep, sweep_to_csv
+    from jaxqed.studies.sweep import sweep
+
+__version__ = "0.1.0"
+
+# A scoped switch would silently lose digits under the caller's own jit or grad.
+if "JAX_ENABLE_X64" not in os.environ:
+    jax.config.update("jax_enable_x64", True)
+
+# These load on first use, because xarray, SciPy, Optax and Matplotlib are slow to import.
+_SUBPACKAGES = ("analysis", "optimize", "plot")
+_HOMES = {
+    "Counts": "studies.counts",
+    "ErrorBudget": "models.budget",
+    "Fit": "studies.fit",
+    "error_budget": "models.budget",
+    "fit": "studies.fit",
+    "read_counts": "studies.counts",
+    "read_sweep": "studies.stream",
+    "sweep": "studies.sweep",
+    "sweep_to_csv": "studies.stream",
+}
+
+__all__ = [
+    "CircuitModel",
+    "CircuitRates",
+    "Code",
+    "Cost",
+    "Counts",
+    "CycleModel",
+    "ErrorBudget",
+    "FirstOrder",
+    "Fit",
+    "JaxqedError",
+    "JaxqedWarning",
+    "Location",
+    "Rates",
+    "State",
+    "TooLargeError",
+    "Trajectory",
+    "add_noise",
+    "analysis",
+    "error_budget",
+    "fit",
+    "flagged_check",
+    "optimize",
+    "paper_check",
+    "plot",
+    "read_circuit",
+    "read_counts",
+    "read_sweep",
+    "sweep",
+    "sweep_to_csv",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBPACKAGES:
+        return importlib.import_module(f"jaxqed.{name}")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"jaxqed.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'jaxqed' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,73 @@
+"""First-order coefficients. Two faults add nothing to them, so no register is needed."""
+
+from functools import cache
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqed import gf2
+from jaxqed.engine.convolution import matmul
+from jaxqed.engine.faults import Mask
+from jaxqed.models.classes import ClassNoise
+from jaxqed.models.labels import split
+from jaxqed.models.machine import Machine
+from jaxqed.models.results import FirstOrder
+from jaxqed.models.stages import Stage
+from jaxqed.models.values import Noise
+
+
+class Direction(NamedTuple):
+    """A ray from zero noise: the slopes of the written probabilities and of the baseline's eta."""
+
+    check: jax.Array
+    gate: jax.Array
+    eta: jax.Array
+
+
+def direction(machine: Machine, noise: Noise | None) -> Direction:
+    """The ray through `noise`, or by default the one on which eps = eta = scale."""
+    units = [1.0, 1.0]
+    if noise is None:
+        # A valid probability for any class, and a power of two that divides out exactly.
+        unit = 2.0**-10
+        noise = {"eps": unit, "eta": unit}
+        stages = machine.check, machine.gate
+        units = [unit if isinstance(stage.noise, ClassNoise) else 1.0 for stage in stages]
+    return Direction(
+        machine.check.noise.written(noise) / units[0],
+        machine.gate.noise.written(noise) / units[1],
+        machine.eta(noise) / units[1],
+    )
+
+
+def _fates(stage: Stage, check: Stage) -> np.ndarray:
+    """For each case alone, whether it is rejected at once, by the next check, or never."""
+
+    @cache
+    def effect(mask: Mask) -> tuple[int, int, int]:
+        fired, rows = split(mask, stage.table.detectors)
+        return fired, check.readout(rows), rows
+
+    fates = []
+    for channel in stage.table.channels:
+        parts = list(zip(*map(effect, channel.basis), strict=True))
+        for case in channel.cases:
+            bits = list(gf2.set_bits(case))
+            fates.append(next((i for i, part in enumerate(parts) if gf2.combine(part, bits)), 3))
+    return (np.arange(3)[:, None] == np.array(fates, int)).astype(float)
+
+
+@jax.jit
+def first_order(machine: Machine, noise: Noise | None) -> FirstOrder:
+    ray = direction(machine, noise)
+
+    def single_faults(strength: jax.Array) -> FirstOrder:
+        (now, later, never), (_, seen, unseen) = (
+            matmul(_fates(stage, machine.check), stage.cases(strength * slopes))
+            for stage, slopes in ((machine.check, ray.check), (machine.gate, ray.gate))
+        )
+        return FirstOrder(now + later, seen, never, later, unseen)
+
+    return jax.jacfwd(single_faults)(jnp.zeros(()))
