@@ -1,0 +1,95 @@
+"""Error correction: a decoder's Pauli in place of rejection."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqed import limits
+from jaxqed.analysis.decoders import REJECT, Decoder, lookup_decoder
+from jaxqed.engine.convolution import matmul
+from jaxqed.engine.cost import float_bytes
+from jaxqed.errors import JaxqedError
+from jaxqed.models.cycle import CycleModel
+from jaxqed.models.dense import WITHOUT_MATRICES, require_dense
+from jaxqed.models.machine import Interval, Machine
+from jaxqed.models.values import Noise, as_count
+
+
+def correction_kernel(
+    model: CycleModel, noise: Noise, m: Any = 1, decoder: Decoder | None = None
+) -> jax.Array:
+    """One cycle with an ideal correction, by default the lightest for each outcome.
+
+    State s 2^n + q is label q with decoder memory s, and the last state is rejection.
+    """
+    destinations = _destinations(model, decoder)
+    states = len(destinations) << model.code.n
+    limits.require_memory(
+        3 * float_bytes() * states * max(states, destinations.shape[1]),
+        f"A kernel over {states + 1:,} states",
+        "corrected_populations needs far less.",
+    )
+    return _kernel(_branches(*model._with_interval(noise, m)), destinations)
+
+
+def corrected_populations(
+    model: CycleModel, noise: Noise, m: Any, cycles: int, decoder: Decoder | None = None
+) -> jax.Array:
+    """Row t has the probability of each label, and last of rejection, after t corrected cycles."""
+    cycles, destinations = as_count(cycles, "cycles"), _destinations(model, decoder)
+    needed = 2 * (cycles + 1) * float_bytes() << model.code.n
+    limits.require_memory(needed, f"Keeping {cycles:,} cycles", "Ask for fewer.")
+    return _populations(_branches(*model._with_interval(noise, m)), destinations, cycles)
+
+
+def _destinations(model: CycleModel, decoder: Decoder | None) -> np.ndarray:
+    """For each memory state, where each pair of an outcome and a label leads."""
+    require_dense(model.code.n, "A decoder's kernel")
+    labels, outcomes = 1 << model.code.n, 1 << model.check.num_detectors
+    decoder = lookup_decoder(model) if decoder is None else decoder
+    masks, following = np.asarray(decoder.corrections), np.asarray(decoder.next_memory)
+    shaped = masks.shape == following.shape and masks.shape[1:] == (outcomes,)
+    if not shaped or not (
+        np.isin(masks, np.arange(REJECT, labels)).all()
+        and np.isin(following, np.arange(len(masks))).all()
+    ):
+        raise JaxqedError(
+            f"The decoder's tables do not fit this check, which has {outcomes} outcomes. "
+            "Build the decoder from the same model."
+        )
+    needed = 3 * float_bytes() * outcomes * labels * (labels + len(masks))
+    limits.require_memory(needed, "A matrix for each outcome", WITHOUT_MATRICES)
+    masks, following = masks.astype(int)[..., None], following.astype(int)[..., None]
+    corrected = following * labels + (masks ^ np.arange(labels))
+    return np.where(masks == REJECT, len(masks) * labels, corrected).reshape(len(masks), -1)
+
+
+@jax.jit
+def _branches(machine: Machine, noise: Noise, m: Interval) -> jax.Array:
+    """Entry [(outcome, label after), label before] of one cycle."""
+    blocks = machine.dense.outcome_blocks(machine.check_cases(noise))
+    return matmul(blocks.reshape(-1, blocks.shape[-1]), machine.gate_block(noise, m))
+
+
+@jax.jit
+def _kernel(branches: jax.Array, destinations: jax.Array) -> jax.Array:
+    size = len(destinations) * branches.shape[1] + 1
+    columns = jax.lax.map(lambda to: jax.ops.segment_sum(branches, to, size), destinations)
+    return jnp.pad(columns.swapaxes(0, 1).reshape(size, -1), ((0, 0), (0, 1))).at[-1, -1].set(1)
+
+
+@partial(jax.jit, static_argnums=2)
+def _populations(branches: jax.Array, destinations: jax.Array, cycles: int) -> jax.Array:
+    labels = branches.shape[1]
+
+    def cycle(state: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+        by_memory = state[:-1].reshape(-1, labels)
+        moved = matmul(by_memory, branches.T).ravel()
+        following = jax.ops.segment_sum(moved, destinations.ravel(), len(state))
+        return following.at[-1].add(state[-1]), jnp.append(by_memory.sum(0), state[-1])
+
+    start = jnp.zeros(len(destinations) * labels + 1).at[0].set(1)
+    return jax.lax.scan(cycle, start, length=cycles + 1)[1]

@@ -1,0 +1,97 @@
+"""Decoders as finite tables. An outcome is an integer whose bit j is the check's detector j."""
+
+import itertools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from jaxqed import limits
+from jaxqed.codes.lightest import LightestErrors
+from jaxqed.codes.parsing import PauliLike
+from jaxqed.errors import JaxqedError
+from jaxqed.models.cycle import CycleModel
+from jaxqed.models.dense import require_dense
+from jaxqed.models.labels import split
+from jaxqed.models.values import as_bits, as_count
+
+REJECT = -1
+_MOST_ENTRIES = 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class Decoder:
+    """Tables indexed [memory state, outcome]. The memory starts in state 0.
+
+    `corrections` holds each correction's `Code.mask`, or -1 to reject the shot, and `next_memory`
+    the state that the decoder moves to.
+    """
+
+    corrections: np.ndarray
+    next_memory: np.ndarray
+
+
+def _outcome_bits(model: CycleModel, memory: int) -> int:
+    require_dense(model.code.n, "A decoder's kernel")
+    bits = model.check.num_detectors
+    entries = 1 << min(bits * (memory + 1), 200)
+    limits.require_at_most(entries, _MOST_ENTRIES, "decoder entries", "Remember fewer outcomes.")
+    return bits
+
+
+def lookup_decoder(
+    model: CycleModel,
+    table: Mapping[Any, PauliLike | None] | None = None,
+    *,
+    max_weight: int | None = None,
+) -> Decoder:
+    """A decoder without memory: the user's `table`, or a lightest error for each outcome.
+
+    A table maps outcomes to Paulis. It rejects those that it omits, other than 0, or maps to None.
+    The default corrects nothing on an outcome that no data error explains. With `max_weight` it
+    rejects those, and those that need a heavier correction.
+    """
+    bits, check = _outcome_bits(model, 0), model._machine.check
+    corrections = np.full(1 << bits, REJECT if table is not None or max_weight is not None else 0)
+    corrections[0] = 0
+    if table is None:
+        lightest = LightestErrors([split(mask, bits)[0] for mask in check.probes], bits)
+        heaviest = model.code.n if max_weight is None else as_count(max_weight, "max_weight")
+        outcomes = np.flatnonzero((lightest.weights > 0) & (lightest.weights <= heaviest))
+        table = {outcome: lightest.error(outcome) for outcome in outcomes.tolist()}
+    elif max_weight is not None:
+        raise JaxqedError("max_weight applies to the default table. Leave out one of the two.")
+    for outcome, pauli in table.items():
+        corrections[as_bits(outcome, bits, "An outcome")] = _mask(model, pauli)
+    return Decoder(corrections[None], np.zeros((1, 1 << bits), int))
+
+
+def memory_decoder(
+    model: CycleModel,
+    rule: Callable[[tuple[int, ...]], PauliLike | None] | None = None,
+    *,
+    memory: int = 1,
+) -> Decoder:
+    """A decoder that sees the present outcome and the `memory` before it, which start as 0.
+
+    `rule` takes them, oldest first, and returns a Pauli ("I0" for none), or None to reject. The
+    default applies the lightest correction once they all agree.
+    """
+    memory = as_count(memory, "memory")
+    size = 1 << _outcome_bits(model, memory)
+    histories = itertools.product(range(size), repeat=memory + 1)
+    if rule is None:
+        [lightest] = lookup_decoder(model).corrections
+        masks = [lightest[seen[0]] * (len(set(seen)) == 1) for seen in histories]
+    else:
+        by_text = cache(lambda text: _mask(model, text))
+        chosen = map(rule, histories)
+        masks = [REJECT if pauli is None else by_text(str(pauli)) for pauli in chosen]
+    following = np.arange(len(masks)) % size**memory
+    return Decoder(np.array(masks).reshape(-1, size), following.reshape(-1, size))
+
+
+def _mask(model: CycleModel, pauli: PauliLike | None) -> int:
+    return REJECT if pauli is None else model.code.mask(pauli)

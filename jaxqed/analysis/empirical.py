@@ -1,0 +1,65 @@
+"""A kernel estimated from counted transitions."""
+
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from jaxqed.errors import JaxqedError
+from jaxqed.models.values import as_floats
+
+
+@dataclass(frozen=True, eq=False)
+class EmpiricalKernel:
+    """Observed frequencies, with each entry's standard error and Wilson interval.
+
+    `observed` marks the columns with data. The others are filled with certain rejection, have
+    a standard error of NaN, and make every analysis warn if they can be reached.
+    """
+
+    kernel: np.ndarray
+    standard_error: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    observed: np.ndarray
+
+
+def wilson_interval(successes: Any, trials: Any, confidence: float = 0.95) -> tuple[Any, Any]:
+    """The Wilson score interval of a binomial probability; (0, 1) where there are no trials.
+
+    >>> print("%.3f %.3f" % wilson_interval(8, 10))
+    0.490 0.943
+    """
+    successes, trials = as_floats(successes, "successes"), as_floats(trials, "trials")
+    if np.any(successes > trials):
+        raise JaxqedError("There are more successes than trials. Check the order of arguments.")
+    if not 0 < confidence < 1:
+        raise JaxqedError(f"confidence is {confidence}. Give a number between 0 and 1.")
+    z = NormalDist().inv_cdf((1 + confidence) / 2)
+    spread = z * np.sqrt(successes * (trials - successes) / np.maximum(trials, 1) + z * z / 4)
+    centre, scale = successes + z * z / 2, trials + z * z
+    return np.clip((centre - spread) / scale, 0, 1), np.clip((centre + spread) / scale, 0, 1)
+
+
+def empirical_kernel(counts: Any, confidence: float = 0.95) -> EmpiricalKernel:
+    """The kernel from `counts[after, before]` of cycle-boundary states, with rejection last."""
+    counts = as_floats(counts, "counts")
+    if counts.ndim != 2 or not 1 < counts.shape[0] == counts.shape[1] or (counts % 1).any():
+        raise JaxqedError(
+            f"The counts (shape {counts.shape}) are not a square matrix of whole numbers. Count "
+            "transitions as counts[after, before], with the rejected state last."
+        )
+    if counts[:-1, -1].any():
+        raise JaxqedError(
+            "Some counts leave the rejected state, which is final. Index them counts[after, before]."
+        )
+    trials = counts.sum(0)
+    observed = trials > 0
+    kernel = counts / np.maximum(trials, 1)
+    kernel[-1, ~observed] = 1
+    error = np.sqrt(kernel * (1 - kernel) / np.where(observed, trials, np.nan))
+    low, high = wilson_interval(counts, trials, confidence)
+    # Rejection is absorbing by definition, not by observation.
+    observed[-1], error[:, -1], low[:, -1], high[:, -1] = True, 0, kernel[:, -1], kernel[:, -1]
+    return EmpiricalKernel(kernel, error, low, high, observed)

@@ -1,0 +1,112 @@
+"""Smaller chains: quotients by a partition, and restrictions to reachable states."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.sparse.csgraph import breadth_first_order
+
+from jaxqed.analysis.kernels import as_kernel
+from jaxqed.engine.convolution import matmul
+from jaxqed.errors import JaxqedError
+from jaxqed.models.values import as_count, is_traced, nan_unless
+
+Partition = Iterable[Iterable[int]]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ApproximateLumping:
+    """A `quotient` that is not exact, and its `defect`, delta = ||L M - quotient L||_1."""
+
+    quotient: jax.Array
+    defect: jax.Array
+
+    def bound(self, cycles: Any) -> jax.Array:
+        """t delta, which bounds the 1-norm error of the lumped populations after t cycles."""
+        return jnp.asarray(cycles) * self.defect
+
+
+def _lumping_map(partition: Partition, size: int) -> np.ndarray:
+    """The paper's L, with entry [block, state] = 1 where the state is in the block."""
+    try:
+        blocks = [list(block) for block in partition]
+    except TypeError:
+        blocks = [[]]
+    if not all(blocks) or sorted(state for block in blocks for state in block) != list(range(size)):
+        raise JaxqedError(
+            f"That is not a partition of the {size} states. Give lists of indices that hold each "
+            "state once, the rejected one too."
+        )
+    members = np.zeros((len(blocks), size))
+    for row, block in zip(members, blocks, strict=True):
+        row[np.array(block, int)] = 1
+    return members
+
+
+def _compared(kernel: Any, partition: Partition) -> tuple[ApproximateLumping, jax.Array]:
+    kernel = as_kernel(kernel)
+    members = _lumping_map(partition, len(kernel))
+    flows = matmul(members, kernel)
+    quotient = matmul(flows, (members / members.sum(1, keepdims=True)).T)
+    errors = jnp.abs(flows - matmul(quotient, members))
+    # Relative, so that a break of symmetry among rare events is not taken for rounding.
+    rounding = float(jnp.finfo(kernel.dtype).eps)
+    exact = jnp.all(errors <= rounding**0.5 / 16 * flows + rounding**1.5)
+    return ApproximateLumping(quotient, errors.sum(0).max()), exact
+
+
+def is_lumpable(kernel: Any, partition: Partition) -> jax.Array:
+    """Whether the states of each block send equal probability to every block, up to rounding."""
+    return _compared(kernel, partition)[1]
+
+
+def lump(kernel: Any, partition: Partition) -> jax.Array:
+    """The exact quotient kernel. A partition that is not lumpable is an error, or NaN if traced."""
+    lumping, exact = _compared(kernel, partition)
+    if not is_traced(exact) and not exact:
+        raise JaxqedError(
+            f"The partition is not lumpable for this kernel: its defect is {lumping.defect:.3g}. "
+            "Use approximate_lumping, which bounds its error."
+        )
+    return nan_unless(exact, lumping.quotient)
+
+
+def approximate_lumping(kernel: Any, partition: Partition) -> ApproximateLumping:
+    """The quotient averaged over each block. On orbits, that of the group-averaged kernel."""
+    return _compared(kernel, partition)[0]
+
+
+def survives_lumping(observable: Any, partition: Partition) -> bool:
+    """Whether an observable, a value for each state, is constant on every block."""
+    values = np.asarray(observable)
+    return all(
+        len(set(values[row > 0].tolist())) == 1 for row in _lumping_map(partition, len(values))
+    )
+
+
+def reachable_states(kernel: Any, start: int = 0) -> np.ndarray:
+    """The states that `start` can ever reach, ascending. Rejection is always listed."""
+    if is_traced(kernel):
+        raise JaxqedError("The reachable set needs a concrete kernel. Find it outside jit or grad.")
+    edges = np.asarray(as_kernel(kernel)).T > 0
+    if as_count(start, "start") >= len(edges):
+        raise JaxqedError(f"start is {start}. Give a state below {len(edges)}.")
+    return np.union1d(breadth_first_order(edges, start, return_predecessors=False), len(edges) - 1)
+
+
+def restrict(kernel: Any, states: Iterable[int]) -> jax.Array:
+    """The kernel on `states`, which it must never leave."""
+    kernel, kept = (
+        as_kernel(kernel),
+        np.array([as_count(state, "A state") for state in states], int),
+    )
+    if len(set(kept.tolist())) != len(kept) or not len(kept) or kept.max() >= len(kernel):
+        raise JaxqedError(f"List different states, each below {len(kernel)}.")
+    escape = kernel[np.setdiff1d(np.arange(len(kernel)), kept)][:, kept].sum()
+    if not is_traced(escape) and escape > 0:
+        raise JaxqedError("The kernel leaves those states. Use reachable_states to find them all.")
+    return nan_unless(escape == 0, kernel[kept][:, kept])

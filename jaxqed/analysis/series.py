@@ -1,0 +1,106 @@
+"""Taylor coefficients in the strength of the noise, to any order.
+
+Nested differentiation would double the work with each order, so power series are multiplied out.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqed import limits
+from jaxqed.analysis.counting import check_blocks, graded
+from jaxqed.engine.convolution import circulant
+from jaxqed.engine.cost import float_bytes
+from jaxqed.models.cycle import CycleModel
+from jaxqed.models.dense import WITHOUT_MATRICES, require_dense
+from jaxqed.models.machine import Machine
+from jaxqed.models.results import Rates
+from jaxqed.models.single_faults import direction
+from jaxqed.models.values import Noise, as_count, as_scalar
+
+
+def taylor_kernel(
+    model: CycleModel, order: int, m: Any = 1, noise: Noise | None = None
+) -> jax.Array:
+    """Entry j is the coefficient of x^j in M, where x multiplies every fault's probability.
+
+    By default x is eps = eta; with `noise`, that noise is at x = 1.
+    """
+    return _kernel(*model._optional(noise), as_scalar(m, "m", 1), _checked_order(model, order))
+
+
+def taylor_rates(model: CycleModel, order: int, m: Any = 1, noise: Noise | None = None) -> Rates:
+    """The rates as coefficients of x^0 .. x^order, with x as in `taylor_kernel`.
+
+    >>> from jaxqed import Code
+    >>> series = taylor_rates(CycleModel(Code.named("5,1,3")), 2)
+    >>> print(f"{series.logical_error[2]:.3f}")
+    10.187
+    """
+    return _rates(*model._optional(noise), as_scalar(m, "m", 1), _checked_order(model, order))
+
+
+def _checked_order(model: CycleModel, order: int) -> int:
+    order = as_count(order, "order")
+    limits.require_at_most(order, limits.TAYLOR_ORDER, "orders", "Use the exact rates.")
+    require_dense(model.code.n, "A Taylor coefficient")
+    needed = 2 * (order + 2) ** 2 * float_bytes() << 2 * model.code.n
+    limits.require_memory(needed, f"A series of order {order}", WITHOUT_MATRICES)
+    return order
+
+
+def _shifts(series: jax.Array) -> jax.Array:
+    """Entry [c, a] is coefficient c - a, so that a sum over a multiplies by the series."""
+    lag = np.subtract.outer(np.arange(len(series)), np.arange(len(series)))
+    inside = (lag >= 0).reshape(lag.shape + (1,) * (series.ndim - 1))
+    return jnp.where(inside, series[np.maximum(lag, 0)], 0)
+
+
+def _times(matrices: jax.Array, others: jax.Array) -> jax.Array:
+    return jnp.einsum("aij,caj...->ci...", matrices, _shifts(others), precision="highest")
+
+
+def _over(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
+    return jax.scipy.linalg.solve_triangular(_shifts(denominator), numerator, lower=True)
+
+
+def _binomials(m: jax.Array, order: int) -> jax.Array:
+    j = np.arange(order)
+    return jnp.concatenate([jnp.ones(1), jnp.cumprod((m - j) / (j + 1))])
+
+
+@partial(jax.jit, static_argnums=3)
+def _kernel(machine: Machine, noise: Noise | None, m: jax.Array, order: int) -> jax.Array:
+    ray = direction(machine, noise)
+    joint, _ = graded(machine.check, machine.check.cases(ray.check), order, powers=True)
+    accepted, rejected = jax.vmap(partial(check_blocks, machine.check))(joint)
+    layer = graded(machine.gate, machine.gate.cases(ray.gate), order, powers=True)[0][:, 0]
+    unit = jnp.zeros_like(layer).at[0, 0].set(1)
+    change = circulant(layer - unit)
+    # Horner's rule for the binomial series of (I + change)^m.
+    layers, _ = jax.lax.scan(
+        lambda total, weight: (weight * unit + _times(change, total), None),
+        jnp.zeros_like(layer),
+        _binomials(m, order)[::-1],
+    )
+    columns = _times(jnp.concatenate([accepted, rejected[:, None]], axis=1), circulant(layers))
+    return jnp.pad(columns, ((0, 0), (0, 0), (0, 1))).at[0, -1, -1].set(1)
+
+
+@partial(jax.jit, static_argnums=3)
+def _rates(machine: Machine, noise: Noise | None, m: jax.Array, order: int) -> Rates:
+    # SE is a ratio of two series that vanish at zero, so it needs one order more.
+    kernel = _kernel(machine, noise, m, order + 1)[:, :-1, :-1]
+    first = kernel[:, :, 0]
+    second = _times(kernel, first)
+    unit = jnp.zeros(order + 2).at[0].set(1)
+    rejection = unit - _over(second.sum(1), first.sum(1))
+    before, after = (_over(state[:, 1:].sum(1), state.sum(1)) for state in (first, second))
+    logical = _over(after - before, unit - before)
+    powers = jnp.stack([(-direction(machine, noise).eta) ** j for j in range(order + 2)])
+    physical = unit - _binomials(m * machine.baseline_qubits, order + 1) * powers
+    efficiency = _over((physical - logical)[1:], rejection[1:])
+    return Rates(rejection[:-1], logical[:-1], physical[:-1], efficiency)

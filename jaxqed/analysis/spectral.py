@@ -1,0 +1,104 @@
+"""A kernel's eigenvalues, its long-run behaviour, and the flow between its sectors."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqed import limits
+from jaxqed.analysis.kernels import as_kernel, ideal_check
+from jaxqed.codes.code import Code
+from jaxqed.engine.convolution import matmul
+from jaxqed.errors import JaxqedError
+from jaxqed.models.values import as_floats
+
+_SQUARINGS = 56  # past 2^53 cycles, any gap that a float can hold has closed
+_MOST_STATES = 2**12 + 1  # the work is cubic
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Spectrum:
+    """Eigenvalues by falling modulus: those of M, those of A, and M's two clusters.
+
+    `slow` has 2^k + 1 of them and `fast` the rest. Each lies within the Bauer-Fike `radius`,
+    4 ||M - T_0||_1, of 1 or of 0. The clusters are proved apart if the disks are `separated`.
+    """
+
+    eigenvalues: jax.Array
+    accepted: jax.Array
+    slow: jax.Array
+    fast: jax.Array
+    radius: jax.Array
+    separated: jax.Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class LongRun:
+    """The accepted populations after many cycles, and the `rejection` in each cycle by then.
+
+    `lifetime` is the mean number of cycles that a shot runs, counting the one that rejects it.
+    """
+
+    state: jax.Array
+    rejection: jax.Array
+    lifetime: jax.Array
+
+
+def _cubic(kernel: jax.Array) -> jax.Array:
+    limits.require_at_most(len(kernel), _MOST_STATES, "states for a spectrum", "Lump the kernel.")
+    return kernel
+
+
+def spectrum(kernel: Any, code: Code) -> Spectrum:
+    """The spectrum of a cycle's kernel. It uses `eigvals`, which does not export for CUDA."""
+    kernel = _cubic(as_kernel(kernel, code))
+    accepted = jnp.linalg.eigvals(kernel[:-1, :-1])
+    accepted = accepted[jnp.argsort(-jnp.abs(accepted))]
+    values, slow = jnp.concatenate([jnp.ones(1, accepted.dtype), accepted]), (1 << code.k) + 1
+    radius = 4 * jnp.abs(kernel - ideal_check(code)).sum(0).max()
+    return Spectrum(values, accepted, values[:slow], values[slow:], radius, radius < 0.5)
+
+
+def long_run(kernel: Any) -> LongRun:
+    """The conditional state that shots from the target settle into, and how long they last."""
+    return _long_run(_cubic(as_kernel(kernel)))
+
+
+@jax.jit
+def _long_run(kernel: jax.Array) -> LongRun:
+    accepted, identity = kernel[:-1, :-1], jnp.eye(len(kernel) - 1)
+
+    # Squaring, unlike an eigenvector routine, is differentiable and keeps populations positive.
+    def square(power: jax.Array, _: None) -> tuple[jax.Array, None]:
+        power = matmul(power, power)
+        return power / power[:, 0].sum(), None
+
+    def double(pair: tuple[jax.Array, jax.Array], _: None) -> tuple[Any, None]:
+        power, visits = pair
+        return (matmul(power, power), visits + matmul(power, visits)), None
+
+    state = jax.lax.scan(square, accepted, length=_SQUARINGS)[0][:, 0]
+    rejection = matmul(kernel[-1, :-1], state)
+    visits = jax.lax.scan(double, (accepted, identity[0]), length=_SQUARINGS)[0][1]
+    return LongRun(state, rejection, jnp.where(rejection == 0, jnp.inf, visits.sum()))
+
+
+def flux(kernel: Any, code: Code, populations: Any = None) -> jax.Array:
+    """Entry [to, from] is the probability that moves between logical, leakage and rejected.
+
+    `populations` is over the labels, with or without the rejected state; by default, the target.
+    """
+    kernel = as_kernel(kernel, code)
+    size = len(kernel)
+    start = np.eye(1, size)[0] if populations is None else as_floats(populations, "populations")
+    if start.shape not in ((size,), (size - 1,)):
+        raise JaxqedError(
+            f"populations has shape {start.shape}. Give {size - 1} or {size} entries."
+        )
+    sector = np.searchsorted([1 << code.k, size - 1], np.arange(size), side="right")
+    sums = (np.arange(3)[:, None] == sector).astype(float)
+    return matmul(matmul(sums, kernel), (sums * jnp.pad(start, (0, size - len(start)))[None]).T)

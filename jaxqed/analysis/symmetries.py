@@ -1,0 +1,119 @@
+"""A code's wire-permutation symmetries, and their orbits on its states."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from jaxqed import limits
+from jaxqed.analysis.kernels import as_kernel, ideal_check
+from jaxqed.codes.automorphisms import Automorphisms, group_order
+from jaxqed.codes.code import Code
+from jaxqed.codes.lightest import LightestErrors
+from jaxqed.engine.convolution import matmul
+from jaxqed.errors import JaxqedError
+from jaxqed.models.cycle import CycleModel
+
+
+@dataclass(frozen=True, eq=False)
+class Symmetry:
+    """A group of `order` wire permutations. Generator g sends qubit i to `generators[g][i]`.
+
+    It sends state q to `actions[g][q]`. States are errors on the target, so the target is fixed.
+    `orbits` partition the states, by their first index, and each has one of `descriptions`.
+    """
+
+    code: Code
+    generators: tuple[tuple[int, ...], ...]
+    order: int
+    actions: tuple[np.ndarray, ...]
+    orbits: tuple[tuple[int, ...], ...]
+    descriptions: tuple[str, ...]
+
+    @property
+    def orbit_sizes(self) -> tuple[int, ...]:
+        """The number of states in each orbit."""
+        return tuple(map(len, self.orbits))
+
+
+def symmetry(code: Code, permutations: Iterable[Sequence[int]] | None = None) -> Symmetry:
+    """All wire permutations that respect the code's basis, or the group of the given ones.
+
+    >>> found = symmetry(Code.named("4,2,2"))
+    >>> found.order, found.orbit_sizes
+    (24, (1, 3, 1, 3, 4, 4, 1))
+    """
+    n = code.n
+    limits.require_at_most(
+        n,
+        limits.SYMMETRY_QUBITS,
+        "qubits for orbits, which list all 2^n states",
+        "Use a smaller code.",
+    )
+    search = Automorphisms(code)
+    if permutations is None:
+        generators = search.generators()
+    else:
+        generators = [_checked(search, permutation) for permutation in permutations]
+    actions = tuple(np.append(search.on_labels(g), 1 << n) for g in generators)
+    component = _components(actions, (1 << n) + 1)
+    by_orbit = np.split(
+        np.argsort(component, kind="stable"), np.cumsum(np.bincount(component))[:-1]
+    )
+    orbits = tuple(sorted(tuple(orbit.tolist()) for orbit in by_orbit))
+    lightest = LightestErrors(search.columns, n)
+    descriptions = ["target"] + [
+        f"{'leakage' if orbit[0] >> code.k else 'logical error'} like {lightest.error(orbit[0])}"
+        for orbit in orbits[1:-1]
+    ]
+    order = group_order(generators, n)
+    return Symmetry(code, tuple(generators), order, actions, orbits, (*descriptions, "rejected"))
+
+
+def _checked(search: Automorphisms, permutation: Any) -> tuple[int, ...]:
+    if np.ndim(permutation) != 1 or sorted(permutation) != list(range(search.n)):
+        raise JaxqedError(
+            f"{permutation} is not a permutation. List each of 0 .. {search.n - 1} once."
+        )
+    images = tuple(map(int, permutation))
+    if not search.consistent(images):
+        raise JaxqedError(
+            f"The permutation {list(images)} does not map the code's stabilizers and logicals onto "
+            "themselves. Leave the permutations out to have them found."
+        )
+    return images
+
+
+def _components(actions: Sequence[np.ndarray], size: int) -> np.ndarray:
+    targets = np.concatenate([np.arange(size), *actions])
+    sources = np.arange(len(targets)) % size
+    graph = coo_array((np.ones(len(targets), bool), (sources, targets)), shape=(size, size))
+    return connected_components(graph, directed=False)[1]
+
+
+def symmetric_check(code: Code, before: Any, after: Any) -> jax.Array:
+    """N_post T_0 N_pre: an ideal check between layers of equal noise on every data qubit.
+
+    `before` and `after` are depolarizing strengths, or dicts of probabilities by Pauli.
+    """
+    model = CycleModel(code)
+    pre, post = (model.gate_kernel({"eta": strength}) for strength in (before, after))
+    return matmul(post, matmul(ideal_check(code), pre))
+
+
+def group_average(kernel: Any, group: Symmetry) -> jax.Array:
+    """The mean of P_g M P_g^-1 over the group, taken over orbits of entries, not over elements."""
+    kernel = as_kernel(kernel, group.code)
+    size = len(kernel)
+    needed = 48 * (len(group.actions) + 1) * size**2
+    limits.require_memory(needed, "The group average", "Use approximate_lumping.")
+    pairs = [np.add.outer(action * size, action).ravel() for action in group.actions]
+    orbit = _components(pairs, size * size)
+    counts = np.bincount(orbit)
+    means = jax.ops.segment_sum(kernel.ravel(), orbit, len(counts)) / counts
+    return jnp.reshape(means[orbit], kernel.shape)

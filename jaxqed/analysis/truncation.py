@@ -1,0 +1,35 @@
+"""The check restricted to few faults."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import jax
+
+from jaxqed.analysis.counting import check_blocks, graded
+from jaxqed.models.cycle import CycleModel
+from jaxqed.models.dense import bordered, require_dense
+from jaxqed.models.machine import Machine
+from jaxqed.models.values import Noise, as_count
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Truncation:
+    """A renormalised `kernel`, and the probability 1 - Z_z of the fault patterns left out."""
+
+    kernel: jax.Array
+    discarded: jax.Array
+
+
+def truncated_kernel(model: CycleModel, noise: Noise, max_faults: int) -> Truncation:
+    """T over the patterns of at most z = `max_faults` faults, divided by their probability Z_z."""
+    require_dense(model.code.n, "The truncated kernel")
+    machine, noise = model._checked(noise, [0])
+    top = min(as_count(max_faults, "max_faults"), len(machine.check.table.channels))
+    return _truncated(machine, noise, top)
+
+
+@partial(jax.jit, static_argnums=2)
+def _truncated(machine: Machine, noise: Noise, top: int) -> Truncation:
+    joint, discarded = graded(machine.check, machine.check_cases(noise), top, powers=False)
+    return Truncation(bordered(*check_blocks(machine.check, joint.sum(0) / joint.sum())), discarded)
