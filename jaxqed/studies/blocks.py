@@ -1,0 +1,101 @@
+"""Evaluating a grid block by block, one block on each device."""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxqed.models.budget import Model
+from jaxqed.models.precision import warn_if_unresolved
+from jaxqed.models.values import Noise
+from jaxqed.studies.grid import Grid
+from jaxqed.studies.points import evaluate
+
+Block = tuple[tuple[slice, ...], dict[str, np.ndarray]]
+
+_SPLIT = PartitionSpec("blocks")
+
+
+@partial(jax.jit, static_argnums=(3, 4, 5))
+def _evaluate(
+    model: Model,
+    fixed: Noise,
+    axes: list[jax.Array],
+    names: tuple[str, ...],
+    gradients: tuple[str, ...],
+    mesh: Mesh | None,
+) -> dict[str, jax.Array]:
+    """Each of `axes` has a row for each device."""
+
+    def point(fixed: Noise, values: list[jax.Array]) -> dict[str, jax.Array]:
+        settings = {**fixed, **dict(zip(names, values, strict=True))}
+
+        def rates(varied: Noise) -> tuple[Any, Any]:
+            found, floor = evaluate(model, {**settings, **varied})
+            single = found["logical_error"].dtype == np.float32
+            return found, {**found, **({"floor": jax.numpy.asarray(floor)} if single else {})}
+
+        if not gradients:
+            return rates({})[1]
+        slopes, found = jax.jacfwd(rates, has_aux=True)({key: settings[key] for key in gradients})
+        return found | {
+            f"d_{rate}_d_{key}": slopes[rate][key] for rate in slopes for key in gradients
+        }
+
+    # Nested maps batch each value only over the axes that it depends on, which shares the work.
+    nested: Any = point
+    for i in reversed(range(len(names))):
+        nested = jax.vmap(nested, (None, [0 if j == i else None for j in range(len(names))]))
+
+    def block(fixed: Noise, axes: list[jax.Array]) -> dict[str, jax.Array]:
+        return jax.tree.map(lambda x: x[None], nested(fixed, [axis[0] for axis in axes]))
+
+    if mesh is None:
+        return block(fixed, axes)
+    specs = (PartitionSpec(), _SPLIT)
+    return jax.shard_map(block, mesh=mesh, in_specs=specs, out_specs=_SPLIT, check_vma=False)(
+        fixed, axes
+    )
+
+
+def run_blocks(grid: Grid, block: Sequence[int], start: int = 0) -> Iterator[Block]:
+    """The blocks from number `start`, in row order. Every process receives all of them."""
+    devices = jax.devices()
+    mesh = Mesh(np.array(devices), ("blocks",)) if len(devices) > 1 else None
+    count = math.prod(grid.blocks(block))
+
+    def launch(first: int) -> tuple[list[tuple[slice, ...]], dict[str, jax.Array]]:
+        places = [grid.slices(block, n) for n in range(first, min(first + len(devices), count))]
+        # Short blocks and spare devices repeat a value, so that one shape is compiled.
+        padded = places + places[-1:] * (len(devices) - len(places))
+        axes: list[Any] = [
+            values.take([np.arange(block[i]) + at[i].start for at in padded], mode="clip").astype(
+                float
+            )
+            for i, values in enumerate(grid.axes.values())
+        ]
+        if mesh is not None:
+            sharding = NamedSharding(mesh, _SPLIT)
+            axes = [jax.make_array_from_callback(a.shape, sharding, a.__getitem__) for a in axes]
+        return places, _evaluate(
+            grid.model, grid.fixed, axes, tuple(grid.axes), grid.gradients, mesh
+        )
+
+    pending = launch(start) if start < count else None
+    for following in range(start + len(devices), count + len(devices), len(devices)):
+        assert pending is not None
+        places, results = pending
+        if jax.process_count() > 1:
+            results = multihost_utils.process_allgather(results, tiled=True)
+        # The devices work on the next blocks while the host stores these.
+        pending = launch(following) if following < count else None
+        arrays = {name: np.asarray(values) for name, values in results.items()}
+        warn_if_unresolved(arrays["logical_error"], arrays.get("floor"), "logical error")
+        for i, place in enumerate(places):
+            inside = (i, *(slice(at.stop - at.start) for at in place))
+            yield place, {name: arrays[name][inside] for name in grid.columns}

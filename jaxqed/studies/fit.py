@@ -1,0 +1,232 @@
+"""Maximum-likelihood noise from measured counts."""
+
+import itertools
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import optimize, special
+
+from jaxqed import limits
+from jaxqed.errors import JaxqedError, unknown, warn
+from jaxqed.models.budget import Model, require_model
+from jaxqed.models.classes import CHECK_KEYS, GATE_KEYS
+from jaxqed.models.cycle import CycleModel
+from jaxqed.models.values import Noise
+from jaxqed.studies.counts import Counts, Trials, independent_trials
+from jaxqed.studies.points import checked_settings, evaluate
+
+_INSEPARABLE = 0.99  # the correlation past which two estimates say little apart
+_TINY = 1e-30
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The estimates in `noise`, with `standard_errors` and `covariance` from the Fisher information.
+
+    `deviance` on `degrees_of_freedom` gives the goodness of fit; a small `p_value` means that the
+    model does not describe the counts. `inseparable` lists pairs that the data cannot tell apart,
+    and `notes` every caveat. `acceptance` is the fitted value for each row of the counts.
+    """
+
+    noise: dict[str, float]
+    standard_errors: dict[str, float]
+    covariance: np.ndarray
+    deviance: float
+    degrees_of_freedom: int
+    p_value: float
+    inseparable: tuple[tuple[str, str], ...]
+    notes: tuple[str, ...]
+    acceptance: np.ndarray
+
+
+def fit(
+    model: Model,
+    counts: Counts,
+    parameters: Iterable[str] | None = None,
+    *,
+    fixed: Noise | None = None,
+) -> Fit:
+    """The noise `parameters` that make the counts most likely, with the other noise `fixed`.
+
+    By default they are eps and eta, with `scale` in place of either for a circuit's own noise.
+    """
+    require_model(model)
+    if not isinstance(counts, Counts):
+        raise JaxqedError("The counts are not a Counts. Use jaxqed.Counts or jaxqed.read_counts.")
+    fixed, cyclic = dict(fixed or {}), isinstance(model, CycleModel)
+    names = _parameters(model, parameters, fixed)
+    _require_matching(model, counts)
+    trials, skipped = independent_trials(counts, nested=cyclic)
+    # Strengths are probabilities; any other parameter is a factor, which starts near 1.
+    unit = np.array([1e-3 if name in CHECK_KEYS + GATE_KEYS else 1.0 for name in names])
+    settings = checked_settings(model, {**fixed, **dict(zip(names, 1e-6 * unit, strict=True))})
+    predict = _predictor(model, counts, trials, settings, names)
+    observed = trials.failed / trials.total
+
+    def residuals(x: np.ndarray) -> np.ndarray:
+        """Their squares sum to the deviance, so least squares maximises the likelihood."""
+        p = predict(tuple(x * unit))[0]
+        divergence = special.kl_div(observed, p) + special.kl_div(1 - observed, 1 - p)
+        return np.sign(p - observed) * np.sqrt(2 * trials.total * np.maximum(divergence, 0))
+
+    def jacobian(x: np.ndarray) -> np.ndarray:
+        (p, slopes, _), r = predict(tuple(x * unit)), residuals(x)
+        weight = trials.total / (p * (1 - p))
+        safe = np.where(abs(r) > 1e-3, r, np.inf)
+        by_p = np.where(abs(r) > 1e-3, weight * (p - observed) / safe, np.sqrt(weight))
+        return np.where(p > _TINY, by_p, 0)[:, None] * slopes * unit
+
+    starts = [np.full(len(names), size) for size in np.geomspace(1e-4, 100, 13)]
+    start = min(starts, key=lambda x: np.nan_to_num(np.sum(residuals(x) ** 2), nan=np.inf))
+    upper = np.where(unit < 1, 0.75 / unit, np.inf)
+    found = optimize.least_squares(
+        residuals, start, jacobian, (0, upper), x_scale=start, ftol=1e-13, xtol=1e-12, gtol=1e-12
+    )
+    estimates = found.x * unit
+    p, slopes, acceptance = predict(tuple(estimates))
+    if not found.success or np.any((p <= _TINY) & (trials.failed > 0)):
+        raise JaxqedError(
+            "The fit did not converge: no values of these parameters explain the counts. "
+            "Check the code and the columns, or fit other parameters."
+        )
+    weights = np.where(p > _TINY, trials.total / (p * (1 - p)), 0)
+    covariance, inseparable, rank = _covariance(slopes.T @ (weights[:, None] * slopes))
+    errors, deviance, freedom = np.sqrt(np.diag(covariance)), 2 * found.cost, len(p) - rank
+    p_value = float(special.chdtrc(freedom, deviance)) if freedom > 0 else np.nan
+    pairs = tuple((names[i], names[j]) for i, j in inseparable)
+    doubts = [
+        f"The data cannot separate {a} from {b}. Add other intervals or readouts, or fix one."
+        for a, b in pairs
+    ]
+    for i, name in enumerate(names):
+        if not slopes[:, i].any():
+            doubts.append(f"The counts do not depend on {name}, so its value means nothing.")
+        elif (
+            np.isfinite(errors[i])
+            and not 1e-3 * errors[i] < estimates[i] < 0.999 * upper[i] * unit[i]
+        ):
+            doubts.append(
+                f"{name} lies at the end of its range, where its standard error is rough."
+            )
+    for doubt in doubts:
+        warn(doubt)
+    remarks = ["The model fits the counts badly, so the errors are too small."] * (p_value < 1e-3)
+    remarks += [
+        f"Only the last correct count of each run is used; the {skipped} before it are of the same shots."
+    ] * bool(skipped)
+    return Fit(
+        noise=dict(zip(names, estimates.tolist(), strict=True)),
+        standard_errors=dict(zip(names, errors.tolist(), strict=True)),
+        covariance=covariance,
+        deviance=float(deviance),
+        degrees_of_freedom=freedom,
+        p_value=p_value,
+        inseparable=pairs,
+        notes=(*doubts, *remarks),
+        acceptance=acceptance,
+    )
+
+
+def _parameters(model: Model, parameters: Iterable[str] | None, fixed: Noise) -> tuple[str, ...]:
+    known = [key for key in model.noise_keys if key != "locations"]
+    if parameters is None:
+        own = "scale" in known and (not isinstance(model, CycleModel) or "p1" not in known)
+        usual = ["scale" if own else "eps", "eta" if "eta" in known else "scale"]
+        parameters = [key for key in usual if key not in fixed]
+    names = tuple(dict.fromkeys([parameters] if isinstance(parameters, str) else parameters))
+    for name in names:
+        if name not in known:
+            raise unknown("parameter", name, known)
+        if name in fixed:
+            raise JaxqedError(f"{name} is both fitted and fixed. Give it once.")
+    if not names:
+        raise JaxqedError("There is nothing to fit. Name at least one parameter that is not fixed.")
+    return names
+
+
+def _require_matching(model: Model, counts: Counts) -> None:
+    if isinstance(model, CycleModel):
+        if counts.cycle is None or np.any(counts.scale != 1):
+            raise JaxqedError("Counts for a code need a 'cycle' column, and no 'scale' column.")
+        steps = int(counts.cycle.max()) * len(set(counts.m))
+        limits.require_at_most(steps, limits.CYCLES, "cycles over all intervals", "Fit fewer.")
+    elif counts.cycle is not None or np.any(counts.m != 1):
+        raise JaxqedError("Counts for a whole circuit have no 'cycle' or 'm'. Remove the column.")
+    elif not model.observables and not np.isnan(counts.correct).all():
+        raise JaxqedError("The circuit has no observable to be correct. Remove that column.")
+
+
+def _predictor(
+    model: Model, counts: Counts, trials: Trials, settings: Noise, names: tuple[str, ...]
+) -> Callable[[tuple[float, ...]], tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """From parameters to each trial's chance of failure, its slopes, and each row's acceptance."""
+    knobs, which = np.unique(
+        counts.scale if counts.cycle is None else counts.m, return_inverse=True
+    )
+    cycle = np.ones(len(which), int) if counts.cycle is None else counts.cycle.astype(int)
+    here, readout = (which[trials.row], cycle[trials.row]), trials.since < 0
+    before = here[0], np.maximum(trials.since, 0)
+
+    @lru_cache(maxsize=1)
+    def predict(values: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        curves = _curves(model, settings, np.array(values), knobs, names, int(cycle.max()))
+        (log_slopes, wrong_slopes), (logs, wrong) = jax.tree.map(
+            lambda x: np.asarray(x, float), curves
+        )
+        lost = -np.expm1(logs[here] - logs[before])
+        lost_slopes = (lost - 1)[:, None] * (log_slopes[here] - log_slopes[before])
+        p = np.clip(np.where(readout, wrong[here], lost), _TINY, 1 - 1e-16)
+        slopes = np.where(readout[:, None], wrong_slopes[here], lost_slopes)
+        return p, slopes, np.exp(logs[which, cycle])
+
+    return predict
+
+
+@partial(jax.jit, static_argnums=(4, 5))
+def _curves(
+    model: Model,
+    settings: Noise,
+    values: jax.Array,
+    knobs: jax.Array,
+    names: tuple[str, ...],
+    cycles: int,
+) -> Any:
+    """Log acceptance and infidelity by [m or scale, cycle]: their slopes, then their values."""
+
+    def curve(noise: Noise, knob: jax.Array) -> tuple[jax.Array, jax.Array]:
+        if isinstance(model, CycleModel):
+            path = model._machine_for(noise).trajectory(noise, knob, cycles)
+            return path.log_acceptance, path.infidelity
+        rates, _ = evaluate(model, {**noise, "scale": noise["scale"] * knob})
+        ends = jnp.log(rates["acceptance"]), rates["logical_error"]
+        return jnp.stack([0.0, ends[0]]), jnp.stack([0.0, ends[1]])
+
+    def curves(values: jax.Array) -> tuple[Any, Any]:
+        noise = {**settings, **dict(zip(names, values, strict=True))}
+        found = jax.lax.map(partial(curve, noise), knobs)
+        return found, found
+
+    return jax.jacfwd(curves, has_aux=True)(values)
+
+
+def _covariance(information: np.ndarray) -> tuple[np.ndarray, list[tuple[int, int]], int]:
+    """The inverse, infinite along what the data cannot see; the inseparable pairs; and the rank."""
+    scale = np.sqrt(np.diag(information))
+    scale[scale == 0] = 1
+    strengths, directions = np.linalg.eigh(information / np.outer(scale, scale))
+    seen = strengths > 1e-12
+    blind = directions[:, ~seen] @ directions[:, ~seen].T
+    inverse = (directions[:, seen] / strengths[seen]) @ directions[:, seen].T
+    spread = np.sqrt(np.diag(inverse))
+    pairs = [
+        (i, j)
+        for i, j in itertools.combinations(range(len(scale)), 2)
+        if abs(blind[i, j]) > 1e-6 or abs(inverse[i, j]) > _INSEPARABLE * spread[i] * spread[j] > 0
+    ]
+    covariance = np.where(abs(blind) > 1e-9, np.inf, inverse / np.outer(scale, scale))
+    return covariance, pairs, int(seen.sum())

@@ -1,0 +1,55 @@
+"""A grid of settings as a labelled dataset."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+
+from jaxqed import limits
+from jaxqed.engine.cost import float_bytes
+from jaxqed.models.budget import Model
+from jaxqed.models.values import Noise
+from jaxqed.studies.blocks import run_blocks
+from jaxqed.studies.grid import Grid
+
+
+def sweep(
+    model: Model,
+    *,
+    gradients: bool | Iterable[str] = False,
+    fixed: Noise | None = None,
+    chunk_bytes: int | None = None,
+    progress: Callable[[int], None] | None = None,
+    **axes: Any,
+) -> xr.Dataset:
+    """A model's rates on the grid of `axes`: noise keys and `m`, each with a list or one value.
+
+    `fixed` holds other noise, such as arrays by qubit. `gradients` is True or a list of keys, and
+    adds variables such as `d_efficiency_d_eps`. The work is spread over all of JAX's devices, in
+    chunks of about `chunk_bytes`; `progress` is called with the points of each.
+
+    >>> from jaxqed import Code, CycleModel
+    >>> grid = sweep(CycleModel(Code.named("4,2,2")), eps=[1e-4, 1e-3], eta=1e-3, m=range(1, 101))
+    >>> print(f"{grid['efficiency'].sel(eps=1e-3, m=100):.4f}")
+    0.2472
+    """
+    grid = Grid(model, axes, fixed, gradients)
+    limits.require_memory(
+        grid.points * len(grid.columns) * float_bytes(),
+        f"A dataset of {grid.points:,} points",
+        "Use sweep_to_csv, which streams.",
+    )
+    arrays = {name: np.empty(grid.shape, jnp.result_type(float)) for name in grid.columns}
+    for place, results in run_blocks(grid, grid.block_shape(chunk_bytes)):
+        for name, values in results.items():
+            arrays[name][place] = values
+        if progress:
+            progress(results["logical_error"].size)
+    dataset = xr.Dataset(
+        {name: (tuple(grid.axes), values) for name, values in arrays.items()},
+        coords={**grid.axes, **grid.scalars},
+    )
+    order = [key for key in grid.given if key in grid.axes]
+    return dataset if order == list(grid.axes) else dataset.transpose(*order)
