@@ -36,7 +36,7 @@ def graded(stage: Stage, cases: jax.Array, top: int, powers: bool) -> tuple[jax.
         return kept.at[1:].add(raised), total * register[-1].sum()
 
     start = jnp.zeros((top + 1, 1 << bits)).at[0, 0].set(1)
-    register, above = jax.lax.scan(step, start, (masks, jnp.append(cases, 0)[source]))
+    register, above = jax.lax.scan(step, start, (jnp.asarray(masks), jnp.append(cases, 0)[source]))
     return register.reshape(top + 1, -1, 1 << n), above.sum()
 
 

@@ -6,10 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxqed.models.results import Rates
+from jaxqed.models.results import PEC_THRESHOLD, Rates
 from jaxqed.models.values import as_floats
-
-PEC_THRESHOLD = 0.25
 
 
 @jax.tree_util.register_dataclass

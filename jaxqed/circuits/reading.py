@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Callable
+from typing import TypeAlias
 
 import stim
 
@@ -15,7 +16,7 @@ _LINE = re.compile(r"\s*([^\s\[(#]*)(\[[^\]]*\])?([^#]*)")
 _NON_CLIFFORD = re.compile(r"T|T_DAG|TDG|CCX|CCZ|CS|CS_DAG|CH|TOFFOLI|R_[XYZ]+|R_PAULI|U3?")
 _MODEL_WORDS = ("error", "detector", "logical_observable", "shift_detectors")
 
-Source = stim.Circuit | stim.DetectorErrorModel
+Source: TypeAlias = stim.Circuit | stim.DetectorErrorModel
 
 
 def read_circuit(path: str | os.PathLike[str]) -> Source:

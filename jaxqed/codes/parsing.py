@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import stim
@@ -19,7 +19,7 @@ _HEADING = re.compile(
     r"\s*(?:(stabili[sz]er|generator)s?|(logical)s?|(qubits))\s*(?:[:=]|$)(.*)", re.IGNORECASE
 )
 
-PauliLike = str | stim.PauliString
+PauliLike: TypeAlias = str | stim.PauliString
 
 
 def require_code_size(qubits: int) -> None:

@@ -5,12 +5,13 @@ from functools import cache
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxqed.engine.plan import Mixing
 from jaxqed.engine.reindex import IndexMap, index_map, reindex
 
 
-def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
+def matmul(a: ArrayLike, b: ArrayLike) -> jax.Array:
     """A matrix product at full precision, which a GPU does not give by default."""
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 

@@ -156,7 +156,8 @@ def _mixing(steps: list[_Step], rank: int) -> Mixing:
             source += [first + case for case, column in enumerate(columns) if column]
             slot += [count << rank | column for column in columns if column]
             count += 1
-    levels, rows = [], count
+    levels: list[np.ndarray] = []
+    rows = count
     while not levels or any(len(group) > 1 for group in groups):
         longest = max(1, *map(len, groups))
         # Few large levels compile faster; small ones waste less on padding.

@@ -148,7 +148,7 @@ def _pull_back(
 
 
 def _sensitivity(
-    rate: float, slopes: np.ndarray, probabilities: np.ndarray, classes: list[tuple[str, ...]]
+    rate: float, slopes: np.ndarray, probabilities: np.ndarray, classes: Sequence[Sequence[str]]
 ) -> Sensitivity:
     slopes = slopes + 0 * rate  # an undefined rate has no slope either
     elasticities = slopes * probabilities / (rate or np.nan)

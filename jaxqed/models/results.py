@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import jax
 
+PEC_THRESHOLD = 0.25  # the efficiency above which detection saves shots
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)

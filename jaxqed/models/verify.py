@@ -35,8 +35,8 @@ def require_preserved_labels(labels: Labels, operations: list[Operation], what: 
     n = labels.code.n
     probed = labels.probed([op for op in operations if op.name != "DETECTOR"], labels.paulis)
     table = circuit_faults(probed, lambda _, j: disturbed(j, "leaves it random"))
-    for j in np.flatnonzero(assemble(probed).reference_sample()[-n:]):
-        raise JaxqedError(disturbed(int(j), "flips its sign"))
+    for j in np.flatnonzero(assemble(probed).reference_sample()[-n:]).tolist():
+        raise JaxqedError(disturbed(j, "flips its sign"))
     xs, zs = (np.array(bits) for bits in zip(*(p.to_numpy() for p in labels.paulis), strict=True))
     expected = (gf2.pack(bits[:, qubit]) for qubit in range(n) for bits in (zs, xs))
     for mask, label in zip(probe_masks(table, n), expected, strict=True):

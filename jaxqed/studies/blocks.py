@@ -97,5 +97,5 @@ def run_blocks(grid: Grid, block: Sequence[int], start: int = 0) -> Iterator[Blo
         arrays = {name: np.asarray(values) for name, values in results.items()}
         warn_if_unresolved(arrays["logical_error"], arrays.get("floor"), "logical error")
         for i, place in enumerate(places):
-            inside = (i, *(slice(at.stop - at.start) for at in place))
+            inside: Any = (i, *(slice(at.stop - at.start) for at in place))
             yield place, {name: arrays[name][inside] for name in grid.columns}

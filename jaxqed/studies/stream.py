@@ -96,7 +96,7 @@ def _open(
     if path.exists() and not path.is_file():
         raise JaxqedError(f"{path} is not a regular file. Name a file for the results.")
     record = None if overwrite else read_record(path)
-    file = stack.enter_context(open(path, "a+b", buffering=0))
+    file = stack.enter_context(open(path, "a+b", buffering=0))  # noqa: SIM115
     if sys.platform != "win32":
         import fcntl
 

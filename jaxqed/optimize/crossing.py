@@ -1,0 +1,104 @@
+"""The noise at which detection breaks even with PEC."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.optimize import brentq
+
+from jaxqed.errors import JaxqedError, TooLargeError, unknown
+from jaxqed.models.classes import CHECK_KEYS, GATE_KEYS
+from jaxqed.models.cycle import CycleModel
+from jaxqed.models.results import PEC_THRESHOLD
+from jaxqed.models.values import Noise, as_scalar
+from jaxqed.optimize.intervals import interval
+from jaxqed.optimize.jobs import require_concrete_cycle
+
+_STEP, _STEPS = math.log(2), 20
+
+
+@dataclass(frozen=True)
+class BreakEven:
+    """The `factor` on the noise at which SE = 1/4, that `noise`, and the interval `m` there.
+
+    `wins_below` says whether SE passes 1/4 on the side of weaker noise.
+    """
+
+    factor: float
+    noise: dict[str, Any]
+    m: float
+    wins_below: bool
+
+
+def break_even(
+    model: CycleModel,
+    noise: Noise,
+    m: float | None = None,
+    *,
+    keys: Iterable[str] | None = None,
+    max_rejection: float = 0.5,
+) -> BreakEven:
+    """The factor nearest 1 on the noise `keys` (by default, every strength) that gives SE = 1/4.
+
+    With `m` left out, each noise level gets its own best interval.
+    """
+    require_concrete_cycle(model, noise)
+    _, base, _ = model._with_interval(noise, 1 if m is None else m)
+    as_scalar(max_rejection, "max_rejection", 0, 1)
+    if keys is None:
+        base = {"scale": 1.0, **base} if "scale" in model.noise_keys else base
+        keys = [key for key in base if key in (*CHECK_KEYS, *GATE_KEYS, "scale")]
+    varied = [keys] if isinstance(keys, str) else list(keys)
+    for key in varied:
+        if key not in base:
+            raise unknown("key of the given noise:", key, base)
+
+    def scaled(log: float) -> dict[str, Any]:
+        def times(key: str) -> Any:
+            factor = math.exp(log) if key in varied else 1
+            return jax.tree.map(lambda value: (np.asarray(value) * factor).tolist(), base[key])
+
+        return {key: times(key) for key in base}
+
+    @cache
+    def margin(log: float) -> tuple[float, float]:
+        """SE - 1/4 and the interval, or NaN where the noise is too strong to have an answer."""
+        try:
+            if m is None:
+                best = interval(model, scaled(log), max_rejection=max_rejection)
+                return best.efficiency - PEC_THRESHOLD, best.m
+            rates = model.rates(scaled(log), m)
+        except TooLargeError:
+            raise
+        except JaxqedError:
+            return math.nan, math.nan
+        valid = rates.rejection <= max_rejection
+        return float(rates.efficiency) - PEC_THRESHOLD if valid else math.nan, m
+
+    for step in sorted(range(-_STEPS, _STEPS), key=lambda step: abs(step + 0.5)):
+        low, high = step * _STEP, (step + 1) * _STEP
+        # A crossing may lie just inside the limit on rejection.
+        for _ in range(12 if not math.isnan(margin(low)[0]) and math.isnan(margin(high)[0]) else 0):
+            middle = (low + high) / 2
+            same_side = margin(middle)[0] * margin(low)[0] > 0
+            low, high = (middle, high) if same_side else (low, middle)
+        if margin(low)[0] * margin(high)[0] <= 0:
+            root = brentq(lambda log: margin(log)[0], low, high, xtol=1e-12)
+            # Where the best m jumps on the limit, SE steps over 1/4 without meeting it.
+            return BreakEven(math.exp(root), scaled(root), margin(root)[1], margin(low)[0] > 0)
+    seen = (
+        np.array([margin(step * _STEP)[0] for step in range(-_STEPS, _STEPS + 1)]) + PEC_THRESHOLD
+    )
+    span = (
+        "is undefined"
+        if np.isnan(seen).all()
+        else f"stays within {np.nanmin(seen):.4g} .. {np.nanmax(seen):.4g}"
+    )
+    raise JaxqedError(
+        f"SE never crosses 1/4: it {span} for factors from 1e-6 to 1e6 on {', '.join(varied)}. "
+        "Try another interval, code or choice of keys."
+    )

@@ -1,0 +1,176 @@
+"""The best whole number of layers between checks."""
+
+import bisect
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxqed.errors import JaxqedError, unknown
+from jaxqed.models.cycle import CycleModel
+from jaxqed.models.results import PEC_THRESHOLD
+from jaxqed.models.values import Noise, as_count, as_scalar
+from jaxqed.optimize import jobs
+from jaxqed.optimize.jobs import Goal, Job, Outcome
+
+_GRID = 24
+_CANDIDATES = 512
+
+
+@dataclass(frozen=True)
+class BestInterval:
+    """The interval `m`, its rates, and for a job of a given depth its `outcome`.
+
+    `binding` names the limit that stopped the search at m: "max_rejection", "max_m" or
+    "min_acceptance", or None for an optimum inside them. `beats_pec` says whether any allowed
+    interval has SE > 1/4, and `largest_m` is the longest that is allowed.
+    """
+
+    m: int
+    efficiency: float
+    rejection: float
+    logical_error: float
+    binding: str | None
+    beats_pec: bool
+    largest_m: int
+    outcome: Outcome | None
+
+
+def interval(
+    model: CycleModel,
+    noise: Noise,
+    objective: str = "efficiency",
+    *,
+    max_rejection: float = 0.5,
+    max_m: int = 10**9,
+    depth: int | None = None,
+    min_acceptance: float = 0.0,
+) -> BestInterval:
+    """The best m among those that reject at most `max_rejection` of the shots in a cycle.
+
+    Past that limit the state nears the fully mixed one, and SE rises without meaning. The
+    objective is "efficiency", or for a job of `depth` layers "shot_cost" or "error", with a final
+    acceptance of at least `min_acceptance`. Such a job's last interval may be shorter.
+
+    >>> from jaxqed import Code
+    >>> best = interval(CycleModel(Code.named("4,2,2")), {"eps": 1e-3, "eta": 1e-3})
+    >>> best.m, round(best.efficiency, 6), best.binding
+    (114, 0.247556, None)
+    """
+    jobs.require_concrete_cycle(model, noise)
+    if objective not in ("efficiency", *jobs.OBJECTIVES):
+        raise unknown("objective", objective, ("efficiency", *jobs.OBJECTIVES))
+    if (objective == "efficiency") != (depth is None) or (depth is None and min_acceptance):
+        raise JaxqedError(
+            "The objectives 'shot_cost' and 'error' need a depth, and a depth or a floor on "
+            "acceptance needs one of them. Give both, or neither."
+        )
+    limit, max_m = (
+        float(as_scalar(max_rejection, "max_rejection", 0, 1)),
+        as_count(max_m, "max_m", 1),
+    )
+    rates: Callable[[int], Any] = cache(lambda m: jax.tree.map(float, model.rates(noise, m)))
+    if not rates(1).rejection <= limit:
+        raise JaxqedError(
+            f"Even m = 1 rejects {rates(1).rejection:.3g} of the shots in a cycle, past the limit "
+            f"of {limit:g}. Raise max_rejection, or lower the noise."
+        )
+    largest = _last_allowed(lambda m: rates(m).rejection <= limit, max_m)
+    m = _peak(lambda m: np.nan_to_num(rates(m).efficiency, nan=-np.inf), largest)
+    beats_pec, outcome = rates(m).efficiency > PEC_THRESHOLD, None
+    edge = "max_m" if largest == max_m else "max_rejection"
+    if depth is None:
+        if math.isnan(rates(m).efficiency):
+            raise JaxqedError("Nothing is rejected at this noise, so SE is undefined. Add noise.")
+        binding = edge if m == largest else None
+    else:
+        job, goal = (
+            Job(model, noise, as_count(depth, "depth", 1)),
+            jobs.checked_goal(objective, min_acceptance),
+        )
+        m, outcome, binding = _for_job(job, goal, rates, largest, edge)
+    best = rates(m)
+    return BestInterval(
+        m,
+        best.efficiency,
+        best.rejection,
+        best.logical_error,
+        binding,
+        bool(beats_pec),
+        largest,
+        outcome,
+    )
+
+
+def _last_allowed(allowed: Callable[[int], object], most: int) -> int:
+    """Rejection grows with m, so doubling and then bisection find its limit."""
+    low = 1
+    while 2 * low <= most and allowed(2 * low):
+        low *= 2
+    longer = range(low + 1, min(2 * low, most + 1))
+    return low + bisect.bisect_left(longer, True, key=lambda m: not allowed(m))
+
+
+def _spread(largest: int, count: int) -> list[int]:
+    return sorted({round(m) for m in np.geomspace(1, largest, count)})
+
+
+def _peak(value: Callable[[int], float], largest: int) -> int:
+    """The best of the local maxima on a coarse grid, each refined by ternary search."""
+    grid, peaks = _spread(largest, _GRID), []
+    for i, m in enumerate(grid):
+        low, high = grid[max(i - 1, 0)], grid[min(i + 1, len(grid) - 1)]
+        if value(m) >= value(high) and (value(m) > value(low) or not i):
+            while high - low > 2:
+                third = (high - low) // 3
+                if value(low + third) < value(high - third):
+                    low += third + 1
+                else:
+                    high -= third + 1
+            peaks += [m, *range(low, high + 1)]
+    return max(sorted(peaks), key=value)
+
+
+def _for_job(
+    job: Job, goal: Goal, rates: Callable[[int], Any], largest: int, edge: str
+) -> tuple[int, Outcome, str | None]:
+    depth, top = job.depth, min(largest, job.depth)
+
+    @cache
+    def outcome(m: int) -> Outcome:
+        lengths = [(m, depth // m)] + [(depth % m, 1)] * bool(depth % m)
+        if job.dense:
+            return job.exact_outcome([((0, length), count) for length, count in lengths])
+        kept = sum(count * np.log1p(-rates(length).rejection) for length, count in lengths)
+        right = sum(count * np.log1p(-rates(length).logical_error) for length, count in lengths)
+        return jobs.outcome_of(kept, right, exact=False)
+
+    def best(goal: Goal) -> int:
+        if top <= _CANDIDATES:
+            return min(range(1, top + 1), key=lambda m: goal.score(outcome(m)))
+        # Narrow in on the best; among intervals with one count of cycles, try the most even too.
+        low, high, tried = 1, top, {top}
+        while True:
+            grid = sorted({round(m) for m in np.geomspace(low, high, 2 * _GRID)})
+            grid = grid if high - low > 4 * _GRID else list(range(low, high + 1))
+            tried.update(grid, (-(-depth // -(-depth // m)) for m in grid))
+            here = min(sorted(tried), key=lambda m: goal.score(outcome(m)))
+            if len(grid) == high - low + 1:
+                return here
+            at = bisect.bisect_left(grid, here)
+            low, high = grid[max(at - 3, 0)], grid[min(at + 3, len(grid) - 1)]
+
+    m = best(goal)
+    if goal.score(outcome(m)) == math.inf:
+        raise JaxqedError(
+            f"No interval keeps {goal.min_acceptance:g} of the shots; the longest allowed, m = "
+            f"{top}, keeps {outcome(top).acceptance:.3g}. Lower min_acceptance or the depth."
+        )
+    if best(replace(goal, min_acceptance=0.0)) != m:
+        return m, outcome(m), "min_acceptance"
+    # The limit binds if it alone rules out using one check fewer.
+    return m, outcome(m), edge if top < depth and -(-depth // m) == -(-depth // top) else None

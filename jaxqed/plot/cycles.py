@@ -1,0 +1,65 @@
+"""Plots of a cycle: against time, against its interval, and against the noise."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from jaxqed.errors import unknown
+from jaxqed.models.cycle import CycleModel
+from jaxqed.models.results import PEC_THRESHOLD, Trajectory
+from jaxqed.models.values import Noise
+from jaxqed.plot import canvas
+
+
+def field_of(result: Any, field: str) -> np.ndarray:
+    if field not in vars(result):
+        raise unknown("field", field, vars(result))
+    return np.asarray(getattr(result, field))
+
+
+def trajectory(
+    result: Trajectory, field: str = "acceptance", ax: Axes | None = None, **style: Any
+) -> Axes:
+    """One field of a trajectory against the cycle. `style` goes to Matplotlib's `plot`."""
+    values, ax = field_of(result, field), canvas.axes(ax)
+    ax.plot(values, **{"marker": "." if len(values) <= 50 else None, **style})
+    ax.set(xlabel="cycle t", ylabel=canvas.label(field))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return ax
+
+
+def intervals(
+    model: CycleModel,
+    noise: Noise,
+    m: Iterable[float],
+    field: str = "efficiency",
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """One of the rates against the interval, with a line at 1/4 for the efficiency."""
+    lengths = list(m)
+    values, ax = [field_of(model.rates(noise, one), field) for one in lengths], canvas.axes(ax)
+    if field == "efficiency" and not ax.lines:
+        ax.axhline(PEC_THRESHOLD, color="grey", linestyle=":", label="SE = 1/4")
+    ax.plot(lengths, values, **style)
+    ax.set(xlabel=canvas.label("m"), ylabel=canvas.label(field))
+    return ax
+
+
+def transient(model: CycleModel, strengths: Iterable[float], ax: Axes | None = None) -> Axes:
+    """|h(0) - h(1)| under check noise, gate noise and both, beside the first-order prediction."""
+    levels, ax = np.array(list(strengths)), canvas.axes(ax)
+    for name, check, gate, marker in (
+        ("check", 1, 0, "o"),
+        ("both", 1, 1, "x"),
+        ("gates", 0, 1, "s"),
+    ):
+        drifts = [model.trajectory({"eps": check * p, "eta": gate * p}, 1, 2).drift for p in levels]
+        ax.loglog(levels, np.abs(np.diff(np.array(drifts))), marker=marker, label=name)
+    ax.loglog(levels, float(model.first_order().leakage) * levels, "k--", label="first order")
+    ax.set(xlabel="noise strength", ylabel="|h(0) - h(1)|")
+    ax.legend()
+    return ax

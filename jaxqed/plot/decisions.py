@@ -1,0 +1,85 @@
+"""Plots of budgets, schedules and fits."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from jaxqed.analysis.empirical import wilson_interval
+from jaxqed.errors import JaxqedError, shorten, unknown
+from jaxqed.models.budget import ErrorBudget
+from jaxqed.plot import canvas
+
+if TYPE_CHECKING:
+    from jaxqed.optimize import Allocation, BestSchedule
+    from jaxqed.studies.counts import Counts
+    from jaxqed.studies.fit import Fit
+
+
+def _bars(ax: Axes, names: list[str], values: list[float], colours: list[str] | str) -> None:
+    ax.barh(range(len(names)), np.nan_to_num(values), color=colours)
+    ax.set_yticks(range(len(names)), [canvas.literal(shorten(name, 80)) for name in names])
+    ax.set_ylim(len(names) - 0.4, -0.6)
+
+
+def budget(
+    result: ErrorBudget, rate: str = "logical_error", ax: Axes | None = None, *, worst: int = 8
+) -> Axes:
+    """The classes, then the `worst` locations, of the "logical_error" or the "discard"."""
+    if rate not in ("logical_error", "discard"):
+        raise unknown("rate", rate, ["logical_error", "discard"])
+    part, ax = getattr(result, rate), canvas.axes(ax)
+    classes, places = list(part.classes)[:12], part.worst(worst)
+    _bars(
+        ax,
+        classes + [str(result.locations[i]) for i in places],
+        [part.classes[name] for name in classes] + part.elasticities[places].tolist(),
+        ["tab:blue"] * len(classes) + ["tab:orange"] * len(places),
+    )
+    ax.set(xlabel=f"d log({canvas.label(rate)}) / d log(p)")
+    return ax
+
+
+def allocation(result: "Allocation", ax: Axes | None = None) -> Axes:
+    """What a noise budget spends on each class."""
+    if result.spend is None or result.noise is None:
+        raise JaxqedError("The optimiser did not converge, so there is no allocation to draw.")
+    ax, names = canvas.axes(ax), [f"{key} = {result.noise[key]:.2g}" for key in result.spend]
+    _bars(ax, names, list(result.spend.values()), "tab:blue")
+    ax.set(xlabel="spending")
+    return ax
+
+
+def schedule(result: "BestSchedule", ax: Axes | None = None) -> Axes:
+    """The length of each interval along the job, beside the best even spacing."""
+    ax = canvas.axes(ax)
+    for name, checks, style in (("best", result.checks, "-"), ("even", result.even_checks, "--")):
+        if checks:
+            edges = np.array([0, *checks])
+            ax.stairs(
+                np.diff(edges), edges, baseline=None, linestyle=style, linewidth=1.5, label=name
+            )
+    ax.plot(result.checks, result.intervals, "o", color="tab:blue", label="check")
+    ax.set(xlabel="layer", ylabel="layers in the interval", ylim=(0, None))
+    ax.legend()
+    return ax
+
+
+def fit(result: "Fit", counts: "Counts", ax: Axes | None = None) -> Axes:
+    """The measured acceptance, with 95% intervals, and the fitted one as lines."""
+    ax, x = canvas.axes(ax), counts.scale if counts.cycle is None else counts.cycle
+    seen, (low, high) = (
+        counts.accepted / counts.shots,
+        wilson_interval(counts.accepted, counts.shots),
+    )
+    for m in np.unique(counts.m):
+        rows = np.flatnonzero(counts.m == m)[np.argsort(x[counts.m == m], kind="stable")]
+        [line] = ax.plot(x[rows], result.acceptance[rows], label=f"m = {m:g}")
+        errors = np.abs([seen - low, high - seen])[:, rows]
+        ax.errorbar(x[rows], seen[rows], errors, fmt=".", color=line.get_color())
+    ax.set(xlabel="scale" if counts.cycle is None else "cycle t", ylabel="acceptance")
+    if counts.cycle is not None:
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+        ax.legend()
+    return ax

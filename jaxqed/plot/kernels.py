@@ -1,0 +1,74 @@
+"""Pictures of kernels."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.patches import FancyArrowPatch
+from matplotlib.ticker import MaxNLocator
+
+from jaxqed import limits
+from jaxqed.analysis.kernels import as_kernel
+from jaxqed.errors import JaxqedError
+from jaxqed.plot import canvas
+
+_MOST_NODES = 40
+
+
+def kernel(matrix: Any, ax: Axes | None = None) -> Axes:
+    """A heat map of a kernel on a logarithmic scale. Impossible transitions are blank."""
+    values, ax = np.asarray(as_kernel(matrix)), canvas.axes(ax)
+    least = min(values[values > 0].min(), 0.1)
+    image = ax.imshow(
+        np.ma.masked_less_equal(values, 0), norm=LogNorm(least, 1), interpolation="nearest"
+    )
+    ax.figure.colorbar(image, ax=ax, label="probability")
+    ax.set(xlabel="state before", ylabel="state after")
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_locator(MaxNLocator(integer=True))
+    return ax
+
+
+def chain(
+    matrix: Any, names: Sequence[str] | None = None, ax: Axes | None = None, *, least: float = 1e-4
+) -> Axes:
+    """A small chain as a diagram. Transitions rarer than `least` and self-loops are left out."""
+    values = np.asarray(as_kernel(matrix))
+    count = len(values)
+    limits.require_at_most(
+        count, _MOST_NODES, "states for a diagram", "Lump it, or use plot.kernel."
+    )
+    if (names is not None and len(names) != count) or not 0 < least < 1:
+        raise JaxqedError(f"Give {count} names, one for each state, and `least` between 0 and 1.")
+    ax, angles = canvas.axes(ax), np.pi / 2 - 2 * np.pi * np.arange(count) / count
+    places = np.stack([np.cos(angles), np.sin(angles)], axis=1)
+    colours = ["tab:green"] + ["tab:blue"] * (count - 2) + ["tab:red"]
+    ax.scatter(places[:, 0], places[:, 1], s=420, c=colours, zorder=3)
+    for i, (x, y) in enumerate(places.tolist()):
+        ax.text(x, y, str(i), ha="center", va="center", color="white", zorder=4)
+        if names is not None:
+            side = "center" if abs(x) < 0.2 else "left" if x > 0 else "right"
+            name = canvas.literal(names[i]).replace(" like ", "\nlike ")
+            ax.text(1.16 * x, 1.2 * y, name, ha=side, va="center", fontsize="small")
+    shades = ax.scatter([], [], c=[], norm=LogNorm(least, 1), cmap="viridis_r")
+    for after, before in sorted(np.argwhere(values >= least).tolist(), key=lambda at: values[*at]):
+        if after != before:
+            p = values[after, before]
+            arrow = FancyArrowPatch(
+                places[before],
+                places[after],
+                arrowstyle="-|>",
+                connectionstyle="arc3,rad=0.12",
+                mutation_scale=12,
+                shrinkA=11,
+                shrinkB=11,
+                linewidth=2.5 - 2 * np.log(p) / np.log(least),
+                color=shades.get_cmap()(shades.norm(p)),
+            )
+            ax.add_patch(arrow)
+    ax.figure.colorbar(shades, ax=ax, label="probability in one cycle", shrink=0.7)
+    ax.set(xlim=(-1.9, 1.9), ylim=(-1.45, 1.4), aspect="equal")
+    ax.set_axis_off()
+    return ax
