@@ -52,7 +52,7 @@ def empirical_kernel(counts: Any, confidence: float = 0.95) -> EmpiricalKernel:
         )
     if counts[:-1, -1].any():
         raise JaxqedError(
-            "Some counts leave the rejected state, which is final. Index them counts[after, before]."
+            "Some counts leave the rejected state, which is final. Index as counts[after, before]."
         )
     trials = counts.sum(0)
     observed = trials > 0

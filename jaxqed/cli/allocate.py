@@ -125,9 +125,7 @@ def run(args: argparse.Namespace) -> int:
         )
         output.say(f"Limits that bind: {', '.join(found.binding or ['none'])}.")
         if args.depth is not None:
-            output.say(
-                "The job's figure is a product of steady rates, without the first cycle's transient."
-            )
+            output.say("The figure is a product of steady rates, without the first transient.")
     return 0
 
 
@@ -139,6 +137,7 @@ def _break_even(args: argparse.Namespace, model: Model, noise: dict[str, float])
         output.print_json(found)
         return
     output.say(
-        f"SE = 1/4 at {output.number(found.factor)} times the noise: {options.describe(found.noise)}, "
-        f"with m = {found.m:g}. Detection wins at {'weaker' if found.wins_below else 'stronger'} noise."
+        f"SE = 1/4 at {output.number(found.factor)} times the noise: "
+        f"{options.describe(found.noise)}, with m = {found.m:g}. "
+        f"Detection wins at {'weaker' if found.wins_below else 'stronger'} noise."
     )

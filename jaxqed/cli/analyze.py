@@ -102,8 +102,8 @@ def _print_rates(rates: Rates, first: FirstOrder) -> None:
         )
     if first.gate_gamma > 0:
         output.say(
-            f"The hypothesis c_prop < d fails: single gate faults add {output.number(first.gate_gamma)} "
-            "m eta to the logical error."
+            "The hypothesis c_prop < d fails: single gate faults add "
+            f"{output.number(first.gate_gamma)} m eta to the logical error."
         )
 
 

@@ -26,7 +26,7 @@ def register(commands: Any) -> None:
         "--vary",
         nargs="+",
         metavar="KEY",
-        help="the parameters to fit (default: eps and eta, or scale); noise that is given stays fixed",
+        help="the parameters to fit (default: eps and eta, or scale); given noise stays fixed",
     )
     options.add_outputs(parser, "the counts and the fitted acceptance")
 

@@ -33,7 +33,8 @@ def run(args: argparse.Namespace) -> None:
     gates = jaxqed.CycleModel(code).gate_kernel({"eta": eta}, args.m)
     quotient = analysis.lump(matmul(analysis.symmetric_check(code, eps, eps), gates), group.orbits)
     lumping = analysis.approximate_lumping(real, group.orbits)
-    title = f"{code.name}: {len(real)} states lump to {len(quotient)} under a group of order {group.order}"
+    title = f"{code.name}: {len(real)} states lump to {len(quotient)}"
+    title += f" under a group of order {group.order}"
     if args.plot:
         with picture(args.plot, title, 1, 7.5) as [ax]:
             jaxqed.plot.chain(quotient, group.descriptions, ax)

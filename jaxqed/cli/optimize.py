@@ -17,8 +17,8 @@ if TYPE_CHECKING:
 
 _BINDING = {
     None: "No limit binds: this is an optimum inside them.",
-    "max_rejection": "The answer lies on the rejection limit, not at a peak; --max-rejection moves it.",
-    "max_m": "The answer lies on the limit of m, not at a peak; --max-m moves it.",
+    "max_rejection": "The answer lies on the rejection limit (--max-rejection), not at a peak.",
+    "max_m": "The answer lies on the limit of m (--max-m), not at a peak.",
     "min_acceptance": "The floor on acceptance binds; --min-acceptance moves it.",
 }
 
@@ -116,7 +116,8 @@ def run_interval(args: argparse.Namespace) -> None:
         _print_outcomes({"value": best.outcome})
     output.say(_BINDING[best.binding])
     output.say(
-        f"{'Some' if best.beats_pec else 'No'} interval up to m = {best.largest_m} reaches SE > 1/4."
+        f"{'Some' if best.beats_pec else 'No'} interval up to m = {best.largest_m} "
+        "reaches SE > 1/4."
     )
 
 
@@ -160,8 +161,8 @@ def run_schedule(args: argparse.Namespace) -> None:
     )
     if best.even_checks:
         output.say(
-            f"The best even spacing, with {len(best.even_checks)} checks, has {output.number(best.gain)} "
-            f"times the {args.objective.replace('_', ' ')}."
+            f"The best even spacing, with {len(best.even_checks)} checks, has "
+            f"{output.number(best.gain)} times the {args.objective.replace('_', ' ')}."
         )
     else:
         output.say("No even spacing that was tried meets the limits.")

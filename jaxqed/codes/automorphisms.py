@@ -5,22 +5,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxqed import gf2
+from jaxqed.codes import paulis
 from jaxqed.codes.code import Code
 
 Permutation = tuple[int, ...]
-
-
-def label_columns(code: Code) -> list[int]:
-    """The change of label under X and under Z on each qubit in turn."""
-    xs, zs = zip(*(p.to_numpy() for p in (*code.logicals, *code.generators)), strict=True)
-    return [gf2.pack(bits[:, q]) for q in range(code.n) for bits in (np.array(zs), np.array(xs))]
 
 
 class Automorphisms:
     """A permutation is one exactly when it acts linearly on errors' labels and their syndromes."""
 
     def __init__(self, code: Code) -> None:
-        self.n, self.k, self.columns = code.n, code.k, label_columns(code)
+        self.n, self.k = code.n, code.k
+        self.columns = paulis.error_columns([*code.logicals, *code.generators])
         self._colours = self._pair_colours()
 
     def _pair_colours(self) -> np.ndarray:

@@ -22,6 +22,12 @@ def product(paulis: Sequence[stim.PauliString], subset: int, n: int) -> stim.Pau
     return total
 
 
+def error_columns(paulis: Sequence[stim.PauliString]) -> list[int]:
+    """Which of `paulis` are flipped by X and by Z on each qubit in turn."""
+    xs, zs = (np.array(bits) for bits in zip(*(p.to_numpy() for p in paulis), strict=True))
+    return [gf2.pack(bits[:, qubit]) for qubit in range(xs.shape[1]) for bits in (zs, xs)]
+
+
 def first_anticommuting(paulis: Sequence[stim.PauliString]) -> tuple[int, int] | None:
     xs, zs = (
         np.array(bits, np.float32) for bits in zip(*(p.to_numpy() for p in paulis), strict=True)

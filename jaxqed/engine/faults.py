@@ -91,7 +91,8 @@ def circuit_faults(
     locations: list[Location] = []
     probed: list[tuple[list[int], list[int] | tuple[int, ...], list[tuple[int, tuple]]]] = []
     probes = itertools.count()
-    tick, chain = 0, None
+    tick = 0
+    chain: tuple[list, list, list] | None = None
 
     def probe(name: str, targets: tuple[str, ...]) -> int:
         number = next(probes)
@@ -132,7 +133,8 @@ def circuit_faults(
 
     circuit = _parse("\n".join(lines))
     masks = _propagate(circuit, next(probes), random_row)
-    channels, written, owner = [], [], []
+    channels, owner = [], []
+    written: list[float] = []
     for basis, cases, entries in probed:
         channels.append(Channel(tuple(masks[i] for i in basis), tuple(cases), len(written)))
         size = len(cases) // len(entries)

@@ -33,7 +33,7 @@ def index_map(images: np.ndarray, low_bits: int | None = None) -> IndexMap:
 
 
 def basis_images(source: list[int], target: list[int], width: int) -> np.ndarray:
-    """The `images` that read a register in basis `source` into basis `target`, padded to `width`."""
+    """The `images` that read a register from basis `source` into `target`, padded to `width`."""
     span, images, outside = gf2.Span.tagged(source), [], 1 << 32
     for vector in target + [0] * (width - len(target)):
         rest, image = span.reduce(vector)

@@ -13,7 +13,7 @@ from jaxqed.engine.order import order_blocks
 from jaxqed.engine.packing import STEP_OVERHEAD, pack_blocks
 from jaxqed.engine.trellis import MARK, Block, Problem, Trellis, gather_blocks, independent
 
-_SECONDS_PER_UPDATE = 3e-9  # measured on two CPU cores
+_SECONDS_PER_UPDATE = 5e-9  # measured on two CPU cores, for registers larger than the caches
 _COMPILE_UPDATES = 30_000_000  # compiling one more loop takes as long as this many updates
 _BUFFERS = 3  # a step's input, its gathered copy, and the copy between loops
 _STORED_UPDATES = 2**27  # reverse mode stores every step of a job smaller than this

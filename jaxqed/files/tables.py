@@ -51,7 +51,7 @@ class Row(NamedTuple):
             else:
                 raise JaxqedError(
                     f"On {self.where}, {column} is {text}, where '{grouped[1]}' could mark "
-                    "decimals or thousands. Write it without a thousands mark or with other decimals."
+                    "decimals or thousands. Drop the thousands mark, or add a decimal digit."
                 )
         if grouped:
             return Decimal(text.replace(grouped[1], "").replace(",", "."))
@@ -102,7 +102,8 @@ def _records(
             yield offset + reader.line_num, [cell.strip() for cell in cells]
     except csv.Error as error:
         raise JaxqedError(
-            f"Cannot read {source} up to line {offset + reader.line_num}: {error}. Check its quotes."
+            f"Cannot read {source} up to line {offset + reader.line_num}: {error}. "
+            "Check its quotes."
         ) from None
 
 

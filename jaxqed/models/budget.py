@@ -74,7 +74,7 @@ def error_budget(
     >>> from jaxqed import Code
     >>> budget = error_budget(CycleModel(Code.named("4,2,2")), {"eps": 1e-3}, m=10)
     >>> list(budget.discard.classes)
-    ['eta', 'p2', 'p1', 'readout']
+    ['eta', 'p1', 'p2', 'readout', 'reset']
     """
     require_model(model)
     if is_traced((noise, m)):

@@ -217,7 +217,7 @@ class CycleModel(Immutable):
         return self.cycle_kernel(noise, m)[:-1, :-1]
 
     def joint_kernel(self, noise: Noise) -> jax.Array:
-        """T': the check before post-selection. Index q 2^a + y is label q with a detector bits y."""
+        """T': the check before post-selection. Index q 2^a + y is label q, detector bits y."""
         require_dense(self.code.n + self._machine.check.table.detectors, "The joint kernel")
         return _joint_kernel(*self._checked(noise, [0]))
 

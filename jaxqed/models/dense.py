@@ -60,7 +60,7 @@ def accepted_and_rejected(joint: jax.Array, needed: np.ndarray) -> tuple[jax.Arr
 
 
 class DenseCycle:
-    """T[q', q] = P(q' ^ q, g(q)), where P is the distribution of label change and detector flips."""
+    """T[q', q] = P(q' ^ q, g(q)), with P the distribution of label change and detector flips."""
 
     def __init__(self, check: Stage, gate: Stage, spectrum: LayerSpectrum) -> None:
         self.check, self.gate, self.spectrum = check, gate, spectrum

@@ -117,9 +117,9 @@ class Machine:
             total = jnp.zeros(self.spectrum.size), jnp.zeros(())
             for group in m:
                 each = jax.vmap(lambda own: self.layer({**noise, **own["noise"]}))(group)
-                total = jax.lax.scan(lambda a, b: (jax.tree.map(compose, a, b), None), total, each)[
-                    0
-                ]
+                total, _ = jax.lax.scan(
+                    lambda a, b: (jax.tree.map(compose, a, b), None), total, each
+                )
         else:
             m = nan_unless(m >= 1, m)
             total = jax.tree.map(lambda excess: repeat(excess, m), self.layer(noise))

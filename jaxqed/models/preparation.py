@@ -5,12 +5,16 @@ from collections.abc import Iterable
 import numpy as np
 import stim
 
+from jaxqed import gf2
 from jaxqed.circuits.checks import data_qubits, measure
 from jaxqed.circuits.operations import Operation, assemble, detect_all_measurements, unroll
 from jaxqed.codes.code import Code
+from jaxqed.codes.paulis import error_columns
 from jaxqed.engine.faults import circuit_faults
 from jaxqed.errors import JaxqedError
 from jaxqed.models.labels import Labels
+
+_SEARCHED_QUBITS, _SEARCH_STEPS = 64, 20_000
 
 
 def completed(
@@ -22,11 +26,14 @@ def completed(
     operations = unroll(circuit)
 
     def unprepared(j: int, how: str) -> str:
-        return (
-            f"The circuit does not prepare a basis state of the code: {labels.name(j)} {how}. "
-            "Give the code in the circuit's qubit order, with logicals that the state has a "
-            "definite value of."
+        order = _matching_order(labels, circuit)
+        remedy = (
+            f"It matches in another order of qubits: try data={order} (--data)."
+            if order and tuple(order) != labels.data
+            else "Give the code in the circuit's qubit order, with logicals that are definite."
         )
+        cause = f"{labels.name(j)} {how}"
+        return f"The circuit does not prepare a basis state of the code: {cause}. {remedy}"
 
     bare = [op for op in unroll(circuit.without_noise()) if op.name != "DETECTOR"]
     bare += labels.readout(labels.paulis)
@@ -38,3 +45,25 @@ def completed(
     for generator in code.generators if final_check else ():
         ending += [measure(generator, labels.data), Operation("DETECTOR", ("rec[-1]",))]
     return assemble([*detect_all_measurements(operations), Operation("TICK"), *ending])
+
+
+def _matching_order(labels: Labels, circuit: stim.Circuit) -> list[int] | None:
+    """A short search for data qubits on which the state has the labels' group, up to signs."""
+    if (size := max(circuit.num_qubits, *(q + 1 for q in labels.data))) > _SEARCHED_QUBITS:
+        return None
+    simulator = stim.TableauSimulator(seed=0)
+    simulator.set_num_qubits(size)
+    simulator.do(circuit.without_noise())
+    wanted, found = error_columns(labels.paulis), error_columns(simulator.canonical_stabilizers())
+    stack: list[list[int]] = [[]]
+    for _ in range(_SEARCH_STEPS):
+        if not stack:
+            break
+        order = stack.pop()
+        # A stabilizer state is fixed by which errors act on it trivially.
+        placed = [found[2 * qubit + bit] for qubit in order for bit in (0, 1)]
+        if gf2.dependencies(placed) == gf2.dependencies(wanted[: len(placed)]):
+            if len(placed) == len(wanted):
+                return order
+            stack += [[*order, qubit] for qubit in reversed(range(size)) if qubit not in order]
+    return None

@@ -25,7 +25,7 @@ _WAYS_OUT = (
 
 
 class Survivors:
-    """A few observables are kept as bits of the register; many are only tallied as right or wrong."""
+    """A few observables are kept as bits of the register; many are tallied as right or wrong."""
 
     def __init__(self, table: FaultTable, selected: tuple[int, ...]) -> None:
         self.table, self.selected = table, selected

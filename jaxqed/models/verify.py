@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxqed import gf2
 from jaxqed.circuits.operations import Operation, assemble, gate_data, qubits_of
+from jaxqed.codes.paulis import error_columns
 from jaxqed.engine.faults import circuit_faults
 from jaxqed.errors import JaxqedError, warn
 from jaxqed.models.labels import Labels, probe_masks, readouts, split
@@ -37,9 +38,7 @@ def require_preserved_labels(labels: Labels, operations: list[Operation], what: 
     table = circuit_faults(probed, lambda _, j: disturbed(j, "leaves it random"))
     for j in np.flatnonzero(assemble(probed).reference_sample()[-n:]).tolist():
         raise JaxqedError(disturbed(j, "flips its sign"))
-    xs, zs = (np.array(bits) for bits in zip(*(p.to_numpy() for p in labels.paulis), strict=True))
-    expected = (gf2.pack(bits[:, qubit]) for qubit in range(n) for bits in (zs, xs))
-    for mask, label in zip(probe_masks(table, n), expected, strict=True):
+    for mask, label in zip(probe_masks(table, n), error_columns(labels.paulis), strict=True):
         for j in gf2.set_bits(split(mask, 0)[1] ^ label):
             raise JaxqedError(disturbed(j, "changes it on some basis states"))
 

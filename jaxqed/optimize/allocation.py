@@ -57,7 +57,7 @@ def budget(
     optimizer: optax.GradientTransformation | None = None,
     steps: int = 5000,
 ) -> Allocation:
-    """Spend at most `total` to get the best `metric`: "logical_error", "acceptance" or "efficiency".
+    """Spend at most `total` for the best `metric`: "logical_error", "acceptance" or "efficiency".
 
     `costs` gives the price of a tenfold improvement in each class, and `bounds` its (least, most)
     value. A cycle's interval is `m` or, if that is left out, is optimised too. With `depth`, error

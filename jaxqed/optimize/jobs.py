@@ -28,9 +28,9 @@ class Outcome:
     """How a job ends, after its last check.
 
     `log_shot_cost` is -log(acceptance) - 4 log(1 - infidelity): the logarithm of the shots that
-    detection with PEC needs, which to leading order is the paper's cost. If not `exact`, the figures
-    are products of each cycle's steady `rates`, and leave out the first cycle's transient and the
-    correlations between cycles.
+    detection with PEC needs, which to leading order is the paper's cost. If not `exact`, the
+    figures are products of each cycle's steady `rates`, and leave out the first cycle's transient
+    and the correlations between cycles.
     """
 
     acceptance: float
@@ -115,7 +115,7 @@ class Job:
         return self._changes[key][self._check[1]]
 
     def exact_outcome(self, runs: Runs) -> Outcome:
-        """The outcome from the dense kernels, on the host, since every candidate differs in shape."""
+        """The outcome from the dense kernels, on the host, since candidates differ in shape."""
         check = self._check[0]
         state, log_acceptance = np.eye(1, len(check))[0], 0.0
         for segment, repeats in runs:

@@ -134,7 +134,7 @@ def schedule(
 
 
 def _segment_losses(job: Job, limit: float) -> np.ndarray:
-    """-log of acceptance and of correctness by [kind, length - 1, stop]; infinite if not allowed."""
+    """-log of acceptance and correctness by [kind, length - 1, stop]; infinite if not allowed."""
     depth, rows = job.depth, []
     evaluations = depth if job.equal else depth * (depth + 1) // 2
     if evaluations * job.cost.seconds > _MOST_SECONDS and not job.dense:

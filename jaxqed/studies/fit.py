@@ -26,7 +26,7 @@ _TINY = 1e-30
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """The estimates in `noise`, with `standard_errors` and `covariance` from the Fisher information.
+    """The estimates in `noise`, with `standard_errors` and `covariance` by Fisher information.
 
     `deviance` on `degrees_of_freedom` gives the goodness of fit; a small `p_value` means that the
     model does not describe the counts. `inseparable` lists pairs that the data cannot tell apart,
@@ -117,7 +117,8 @@ def fit(
         warn(doubt)
     remarks = ["The model fits the counts badly, so the errors are too small."] * (p_value < 1e-3)
     remarks += [
-        f"Only the last correct count of each run is used; the {skipped} before it are of the same shots."
+        f"Only the last correct count of each run is used; the {skipped} before it are of the "
+        "same shots."
     ] * bool(skipped)
     return Fit(
         noise=dict(zip(names, estimates.tolist(), strict=True)),

@@ -85,7 +85,8 @@ def _explained(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise JaxqedError(
-            f"Cannot write {path}: {error.strerror}. Mend that and run again; finished rows are kept."
+            f"Cannot write {path}: {error.strerror}. Mend that and run again; "
+            "finished rows are kept."
         ) from None
 
 
@@ -208,7 +209,7 @@ def read_sweep(path: str | os.PathLike[str]) -> "xr.Dataset":
         raise JaxqedError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     if lines[0] < lines[1]:
         raise JaxqedError(
-            f"{path} has {max(lines[0], 0):,} of {lines[1]:,} rows. Run the sweep again to finish it."
+            f"{path} has {max(lines[0], 0):,} of {lines[1]:,} rows. Rerun the sweep to finish it."
         )
     try:
         table = np.loadtxt(path, delimiter=",", skiprows=1, ndmin=2, encoding="utf-8")
