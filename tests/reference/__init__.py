@@ -1,0 +1,1 @@
+"""Slow, plain implementations to test against. None of them imports jaxqed."""
