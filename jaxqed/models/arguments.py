@@ -88,12 +88,25 @@ def checked_interval(machine: Machine, rules: NoiseRules, noise: Noise, m: Any) 
     m = as_floats(list(m) if isinstance(m, range) else m, "m", 1)
     if not m.size:
         raise JaxqedError("m is empty. Give a number of layers, 1 or more.")
-    if not is_traced((m, noise)) and (m % 1).any() and _least_eigenvalue(machine, noise) < 0:
+    fractional = not is_traced((m, noise)) and (m % 1).any()
+    if fractional and _is_strong(machine.gate, noise) and _least_eigenvalue(machine, noise) < 0:
         raise JaxqedError(
             "m is not a whole number, and the gate layer is past full depolarization, so it has "
             "no fractional power. Use a whole m, or weaker gate noise."
         )
     return m
+
+
+def _is_strong(gate: Stage, noise: Noise) -> bool:
+    """Only a channel that fails over half of the time can have a negative eigenvalue.
+
+    This bound needs no compilation, so weak noise at a fractional m costs none.
+    """
+    if isinstance(gate.noise, WrittenNoise):
+        strengths = gate.noise.strengths(noise, np)
+        return bool((strengths.sum() if gate.table.chains.any() else strengths.max()) > 0.5)
+    values = (noise[classes.source_key(key, noise) or key] for key in gate.noise.members)
+    return any(np.max(sum(jax.tree.leaves(value))) > 0.5 for value in values)
 
 
 @jax.jit

@@ -208,7 +208,7 @@ def test_no_observables_and_no_survivors():
 
 
 def test_progress_hears_of_wide_steps():
-    model, heard = CircuitModel(memory(5, 2)), []
+    model, heard = CircuitModel(memory(5, 3)), []
     jax.block_until_ready(model.rates(progress=heard.append))
     assert model.cost().width >= 18 and 0.5 < sum(heard) / model.cost().updates <= 1
 
