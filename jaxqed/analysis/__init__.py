@@ -7,7 +7,12 @@ rejection: a model's, a lumped or restricted one, a memoryless decoder's, or an 
 from jaxqed.analysis.correction import corrected_populations, correction_kernel
 from jaxqed.analysis.decoders import Decoder, lookup_decoder, memory_decoder
 from jaxqed.analysis.empirical import EmpiricalKernel, empirical_kernel, wilson_interval
-from jaxqed.analysis.kernels import kernel_rates, kernel_trajectory, reduce_kernel
+from jaxqed.analysis.kernels import (
+    kernel_from_accepted,
+    kernel_rates,
+    kernel_trajectory,
+    reduce_kernel,
+)
 from jaxqed.analysis.lumping import (
     ApproximateLumping,
     approximate_lumping,
@@ -56,6 +61,7 @@ __all__ = [
     "flux",
     "group_average",
     "is_lumpable",
+    "kernel_from_accepted",
     "kernel_rates",
     "kernel_trajectory",
     "leading_efficiency",

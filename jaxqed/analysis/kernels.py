@@ -32,8 +32,8 @@ def as_stochastic(matrix: Any) -> jax.Array:
     return jnp.asarray(matrix)
 
 
-def as_kernel(kernel: Any, code: Code | None = None) -> jax.Array:
-    """A checked kernel; with `code`, one over all of that code's labels."""
+def as_chain(kernel: Any) -> jax.Array:
+    """A column-stochastic matrix, or the estimate of one."""
     if isinstance(kernel, EmpiricalKernel):
         entered = kernel.kernel.any(1) | (np.arange(len(kernel.kernel)) == 0)
         if blind := np.flatnonzero(entered & ~kernel.observed).tolist():
@@ -42,7 +42,17 @@ def as_kernel(kernel: Any, code: Code | None = None) -> jax.Array:
                 "count as rejected in the next cycle. Count transitions from them too."
             )
         kernel = kernel.kernel
-    matrix = as_stochastic(kernel)
+    return as_stochastic(kernel)
+
+
+def as_kernel(kernel: Any, code: Code | None = None) -> jax.Array:
+    """A chain that ends in rejection; with `code`, one over all of that code's labels."""
+    matrix = as_chain(kernel)
+    if not is_traced(matrix) and np.asarray(matrix)[:-1, -1].any():
+        raise JaxqedError(
+            "The kernel's last state is not absorbing. Put the target first and rejection last; "
+            "for a joint kernel, use reduce_kernel."
+        )
     if code is not None and len(matrix) != (1 << code.n) + 1:
         raise JaxqedError(
             f"The kernel has {len(matrix)} states, but {code.name} has 2^{code.n} + 1. "
@@ -68,6 +78,14 @@ def reduce_kernel(joint: Any, ancillas: int) -> jax.Array:
     labels = len(joint) // outcomes
     ends = joint.reshape(labels, outcomes, labels, outcomes)[..., 0]
     return bordered(ends[:, 0], ends[:, 1:].sum((0, 1)))
+
+
+def kernel_from_accepted(accepted: Any) -> jax.Array:
+    """M from its accepted block A: whatever a column lacks is rejected."""
+    block = as_floats(accepted, "accepted", 0, 1)
+    if block.ndim != 2 or block.shape[0] != block.shape[1]:
+        raise JaxqedError(f"The accepted block has shape {block.shape}. Give a square matrix.")
+    return as_kernel(bordered(block, jnp.maximum(1 - block.sum(0), 0)))
 
 
 @partial(jax.jit, static_argnums=1)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.sparse.csgraph import breadth_first_order
 
-from jaxqed.analysis.kernels import as_kernel
+from jaxqed.analysis.kernels import as_chain, as_kernel
 from jaxqed.engine.convolution import matmul
 from jaxqed.errors import JaxqedError
 from jaxqed.models.values import as_count, is_traced, nan_unless
@@ -48,7 +48,7 @@ def _lumping_map(partition: Partition, size: int) -> np.ndarray:
 
 
 def _compared(kernel: Any, partition: Partition) -> tuple[ApproximateLumping, jax.Array]:
-    kernel = as_kernel(kernel)
+    kernel = as_chain(kernel)
     members = _lumping_map(partition, len(kernel))
     flows = matmul(members, kernel)
     quotient = matmul(flows, (members / members.sum(1, keepdims=True)).T)
@@ -100,10 +100,8 @@ def reachable_states(kernel: Any, start: int = 0) -> np.ndarray:
 
 def restrict(kernel: Any, states: Iterable[int]) -> jax.Array:
     """The kernel on `states`, which it must never leave."""
-    kernel, kept = (
-        as_kernel(kernel),
-        np.array([as_count(state, "A state") for state in states], int),
-    )
+    kernel = as_chain(kernel)
+    kept = np.array([as_count(state, "A state") for state in states], int)
     if len(set(kept.tolist())) != len(kept) or not len(kept) or kept.max() >= len(kernel):
         raise JaxqedError(f"List different states, each below {len(kernel)}.")
     escape = kernel[np.setdiff1d(np.arange(len(kernel)), kept)][:, kept].sum()

@@ -14,7 +14,7 @@ from jaxqed.models.cycle import CycleModel
 from jaxqed.models.dense import bordered, require_dense
 from jaxqed.models.machine import Machine
 from jaxqed.models.results import Trajectory
-from jaxqed.models.single_faults import direction
+from jaxqed.models.single_faults import direction, require_one_unit
 from jaxqed.models.values import Noise, as_count, as_floats, as_scalar, is_traced, ratio
 
 
@@ -98,13 +98,14 @@ def leading_efficiency(model: CycleModel, m: Any, noise: Noise | None = None) ->
     >>> print(f"{leading_efficiency(CycleModel(Code.named('4,2,2')), 100):.4f}")
     0.2392
     """
-    m, first = as_floats(m, "m", 1), model.first_order(noise)
+    m, (machine, checked) = as_floats(m, "m", 1), model._optional(noise)
+    require_one_unit(machine, checked)
+    first = model.first_order(noise)
     if not is_traced(first) and first.gate_gamma > 0:
         warn(
             "The hypothesis c_prop < d fails: one gate fault can be an undetected logical error. "
             "SE_0 includes that term, gate_gamma m."
         )
-    machine, checked = model._optional(noise)
     physical = direction(machine, checked).eta * machine.baseline_qubits
     return ratio((physical - first.gate_gamma) * m - first.gamma, first.alpha + first.beta * m)
 

@@ -12,14 +12,15 @@ import numpy as np
 
 from jaxqed import limits
 from jaxqed.analysis.counting import check_blocks, graded
-from jaxqed.engine.convolution import circulant
+from jaxqed.engine.convolution import circulant, matmul
 from jaxqed.engine.cost import float_bytes
 from jaxqed.models.cycle import CycleModel
 from jaxqed.models.dense import WITHOUT_MATRICES, require_dense
 from jaxqed.models.machine import Machine
 from jaxqed.models.results import Rates
-from jaxqed.models.single_faults import direction
+from jaxqed.models.single_faults import direction, require_one_unit
 from jaxqed.models.values import Noise, as_count, as_scalar
+from jaxqed.models.written import WrittenNoise
 
 
 def taylor_kernel(
@@ -72,8 +73,33 @@ def _binomials(m: jax.Array, order: int) -> jax.Array:
     return jnp.concatenate([jnp.ones(1), jnp.cumprod((m - j) / (j + 1))])
 
 
+def _power(series: jax.Array, m: jax.Array) -> jax.Array:
+    """The binomial series, by Horner's rule, of a series that starts with 1."""
+    unit = jnp.zeros_like(series).at[0].set(1)
+    change = _shifts(series - unit)
+    return jax.lax.scan(
+        lambda total, weight: (weight * unit + matmul(change, total), None),
+        0 * unit,
+        _binomials(m, len(series) - 1)[::-1],
+    )[0]
+
+
+def _spared(machine: Machine, noise: Noise | None, unit: jax.Array) -> jax.Array:
+    """The series of the chance that the baseline's gate has no fault."""
+    own = machine.gate.noise
+    if not isinstance(own, WrittenNoise):
+        return unit - direction(machine, noise).eta * jnp.roll(unit, 1)
+    strengths = own.by_qubit(noise or {}, machine.gate.labels.data)
+
+    def times(series: jax.Array, p: jax.Array) -> tuple[jax.Array, None]:
+        return series.at[1:].add(-p[None] * series[:-1]), None
+
+    return jax.lax.scan(times, jnp.outer(unit, jnp.ones(machine.n)), strengths)[0].mean(1)
+
+
 @partial(jax.jit, static_argnums=3)
 def _kernel(machine: Machine, noise: Noise | None, m: jax.Array, order: int) -> jax.Array:
+    require_one_unit(machine, noise)
     ray = direction(machine, noise)
     joint, _ = graded(machine.check, machine.check.cases(ray.check), order, powers=True)
     accepted, rejected = jax.vmap(partial(check_blocks, machine.check))(joint)
@@ -100,7 +126,6 @@ def _rates(machine: Machine, noise: Noise | None, m: jax.Array, order: int) -> R
     rejection = unit - _over(second.sum(1), first.sum(1))
     before, after = (_over(state[:, 1:].sum(1), state.sum(1)) for state in (first, second))
     logical = _over(after - before, unit - before)
-    powers = jnp.stack([(-direction(machine, noise).eta) ** j for j in range(order + 2)])
-    physical = unit - _binomials(m * machine.baseline_qubits, order + 1) * powers
+    physical = unit - _power(_spared(machine, noise, unit), m * machine.baseline_qubits)
     efficiency = _over((physical - logical)[1:], rejection[1:])
     return Rates(rejection[:-1], logical[:-1], physical[:-1], efficiency)

@@ -86,6 +86,9 @@ def require_unrollable(source: stim.Circuit | stim.DetectorErrorModel) -> None:
         "Repeat fewer times; a CycleModel's trajectory handles long runs of one check.",
     )
     limits.require_at_most(
+        source.num_detectors, limits.UNROLLED_TARGETS, "detectors", "Number them from 0."
+    )
+    limits.require_at_most(
         source.num_observables, limits.OBSERVABLES, "observables", "Number them from 0."
     )
 

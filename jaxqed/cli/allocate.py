@@ -137,7 +137,8 @@ def _break_even(args: argparse.Namespace, model: Model, noise: dict[str, float])
         output.print_json(found)
         return
     output.say(
-        f"SE = 1/4 at {output.number(found.factor)} times the noise: "
+        f"SE reaches 1/4 (it is {output.number(found.efficiency)}) at "
+        f"{output.number(found.factor)} times the noise: "
         f"{options.describe(found.noise)}, with m = {found.m:g}. "
         f"Detection wins at {'weaker' if found.wins_below else 'stronger'} noise."
     )

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 _BINDING = {
     None: "No limit binds: this is an optimum inside them.",
     "max_rejection": "The answer lies on the rejection limit (--max-rejection), not at a peak.",
+    "mixing": "The answer lies where a third of the survivors are wrong, not at a peak.",
     "max_m": "The answer lies on the limit of m (--max-m), not at a peak.",
     "min_acceptance": "The floor on acceptance binds; --min-acceptance moves it.",
 }

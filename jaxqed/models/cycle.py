@@ -21,7 +21,7 @@ from jaxqed.models.dense import require_dense
 from jaxqed.models.identity import Immutable, fingerprint
 from jaxqed.models.labels import Labels
 from jaxqed.models.machine import Interval, Machine
-from jaxqed.models.precision import warn_if_unresolved
+from jaxqed.models.precision import warn_of_cancellation
 from jaxqed.models.results import FirstOrder, Rates, State, Trajectory
 from jaxqed.models.values import Noise, as_bits, as_count, is_traced
 
@@ -40,7 +40,8 @@ class CycleModel(Immutable):
     `check` is "paper", "flagged" or a circuit, and `gate` is the circuit of one gate layer. A
     noiseless circuit gets the noise model, and a noisy one keeps its own noise. `data` lists the
     circuits' data qubits. `target` is the logical basis state, as an integer or a string of bits.
-    `baseline` is "paper" for one physical gate in each layer, or "unencoded" for k.
+    `baseline` is "paper" for one physical gate in each layer, or "unencoded" for k. That gate
+    fails with probability eta or, for a noisy `gate`, with a data qubit's mean chance of any fault.
 
     An interval `m` is a real number of layers, or a list of dicts, one for each layer, that
     override the gate noise.
@@ -162,9 +163,14 @@ class CycleModel(Immutable):
 
         `progress` is called with the element updates of each wide step as it runs.
         """
-        rates, floor = _rates(*self._with_interval(noise, m, many=True), progress=progress)
-        warn_if_unresolved(rates.logical_error, floor, "logical error")
-        return rates
+        return self._rates_and_infidelity(noise, m, progress)[0]
+
+    def _rates_and_infidelity(
+        self, noise: Noise, m: Any, progress: Callable[[int], None] | None = None
+    ) -> tuple[Rates, jax.Array]:
+        rates, infidelity = _rates(*self._with_interval(noise, m, many=True), progress=progress)
+        warn_of_cancellation(rates.logical_error, infidelity)
+        return rates, infidelity
 
     def trajectory(self, noise: Noise, m: Any, cycles: int) -> Trajectory:
         """Acceptance and correctness after 0 .. `cycles` cycles.

@@ -98,7 +98,9 @@ class Machine:
     def eta(self, noise: Noise) -> jax.Array:
         """The fault probability of one physical gate, for the baseline."""
         if not isinstance(self.gate.noise, ClassNoise):
-            return self.gate.noise.written(noise).sum() / len(self.gate.table.locations)
+            strengths = self.gate.noise.by_qubit(noise, self.gate.labels.data)
+            spared = jax.lax.scan(lambda a, p: (compose(a, -p), None), jnp.zeros(self.n), strengths)
+            return -spared[0].mean()
         source = source_key("eta", noise) or "eta"
         value = noise[source]
         total = jnp.asarray(sum(value.values()) if isinstance(value, Mapping) else value, float)
@@ -153,7 +155,7 @@ class Machine:
     def rates(
         self, noise: Noise, m: Interval, progress: Progress | None = None
     ) -> tuple[Rates, jax.Array]:
-        """The rates, and the rounding error to expect in the logical error."""
+        """The rates, and the infidelity after the first cycle."""
         if not isinstance(m, list) and jnp.ndim(m):
             return jax.vmap(lambda one: self.rates(noise, one))(m)
         check = self.check_cases(noise)

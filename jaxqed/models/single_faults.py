@@ -10,6 +10,7 @@ import numpy as np
 from jaxqed import gf2
 from jaxqed.engine.convolution import matmul
 from jaxqed.engine.faults import Mask
+from jaxqed.errors import JaxqedError
 from jaxqed.models.classes import ClassNoise
 from jaxqed.models.labels import split
 from jaxqed.models.machine import Machine
@@ -38,8 +39,23 @@ def direction(machine: Machine, noise: Noise | None) -> Direction:
     return Direction(
         machine.check.noise.written(noise) / units[0],
         machine.gate.noise.written(noise) / units[1],
-        machine.eta(noise) / units[1],
+        _first_order_eta(machine, noise) / units[1],
     )
+
+
+def _first_order_eta(machine: Machine, noise: Noise) -> jax.Array:
+    if isinstance(machine.gate.noise, ClassNoise):
+        return machine.eta(noise)
+    return machine.gate.noise.by_qubit(noise, machine.gate.labels.data).sum(0).mean()
+
+
+def require_one_unit(machine: Machine, noise: Noise | None) -> None:
+    """A unit of `scale` and a unit of a strength cannot be compared."""
+    if noise is None and type(machine.check.noise) is not type(machine.gate.noise):
+        raise JaxqedError(
+            "Only one of the check and the gate layer has its own noise, so they share no unit. "
+            "Pass the noise, which sets their proportion."
+        )
 
 
 def _fates(stage: Stage, check: Stage) -> np.ndarray:

@@ -9,8 +9,6 @@ import jax.numpy as jnp
 from jaxqed.models.results import Rates, Trajectory
 from jaxqed.models.values import ratio
 
-_ROUNDINGS = 16  # bounds the measured error of an infidelity, in units of the last place
-
 
 class Tally(NamedTuple):
     """For each cycle, how the shots that entered it end. The three sum to 1."""
@@ -45,13 +43,12 @@ def _fall(before: Tally, after: Tally) -> jax.Array:
 
 
 def rates_of(first: Tally, second: Tally, physical_error: jax.Array) -> tuple[Rates, jax.Array]:
-    """The rates from two cycles, and the rounding error to expect in the logical error."""
+    """The rates from two cycles, and the infidelity after the first."""
     kept = first.right + first.wrong
     logical_error = ratio(_fall(first, second) * kept, first.right)
     rejection = jnp.where(kept == 0, jnp.nan, second.lost)
     efficiency = ratio(physical_error - logical_error, rejection)
-    floor = _ROUNDINGS * jnp.finfo(kept.dtype).eps * jnp.minimum(ratio(first.wrong, first.right), 1)
-    return Rates(rejection, logical_error, physical_error, efficiency), floor
+    return Rates(rejection, logical_error, physical_error, efficiency), ratio(first.wrong, kept)
 
 
 def cycle_of(tally: Tally, index: Any) -> Tally:

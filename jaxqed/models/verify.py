@@ -30,7 +30,8 @@ def require_preserved_labels(labels: Labels, operations: list[Operation], what: 
     def disturbed(j: int, how: str) -> str:
         return (
             f"The {what} disturbs {labels.name(j)}: it {how}. A cycle's circuits must keep every "
-            "stabilizer and logical. Check the gates, and which qubits are the data."
+            "stabilizer and logical. Check the gates, and which qubits are the data. For a logical "
+            "gate, give only its noise, with I or II in its place."
         )
 
     n = labels.code.n

@@ -1,5 +1,6 @@
 """The noise written in a circuit, with factors on it as parameters."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -58,6 +59,16 @@ class WrittenNoise:
         for key in self.keys:
             valid &= noise.get(key, 1.0) >= 0
         return nan_unless(valid, strengths[self.table.owner] * self.shares)
+
+    def by_qubit(self, noise: Noise, qubits: Sequence[int]) -> jax.Array:
+        """Column j has the strengths of the locations on `qubits[j]`, padded with zeros."""
+        places: dict[int, list[int]] = {qubit: [] for qubit in qubits}
+        for i, place in enumerate(self.table.locations):
+            for qubit in set(place.qubits):
+                places[qubit].append(i)
+        most = max(map(len, places.values()))
+        padded = np.array([own + [-1] * (most - len(own)) for own in places.values()], int)
+        return jnp.append(self.strengths(noise), 0)[padded.T]
 
 
 def case_shares(table: FaultTable, written: np.ndarray) -> np.ndarray:

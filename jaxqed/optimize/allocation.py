@@ -17,6 +17,7 @@ from jaxqed.models.budget import Model
 from jaxqed.models.values import Noise, as_count, as_scalar
 from jaxqed.optimize.descent import Descent, Solution, Terms
 from jaxqed.optimize.hardware import Hardware
+from jaxqed.optimize.jobs import MIXED_INFIDELITY
 
 _SAMPLES, _STARTS = 128, 3
 _TINY = 1e-30
@@ -70,9 +71,10 @@ def budget(
         raise JaxqedError(
             f"Meeting the bounds costs {total - spare:.4g}, past the total. Raise it."
         )
-    high[:-1] = np.minimum(high[:-1], low[:-1] + spare / space.prices)
-    search = _Search(space, low, high, max_rejection, optimizer, steps)
-    return search.answer(search.run(search.terms(total=total)), "total")
+    # The margin leaves it to the total to stop the search, so that it is named as binding.
+    affordable = np.minimum(high, low + np.append(1.01 * spare / space.prices, np.inf))
+    search = _Search(space, low, affordable, max_rejection, optimizer, steps)
+    return search.answer(search.run(search.terms(total=total)), "total", high)
 
 
 def loosest(
@@ -105,7 +107,7 @@ def loosest(
                 f"{space.measure(reach.point)[0][0]:.6g}. Relax it, or let more classes improve."
             )
         search.samples.append(reach.point)
-    return search.answer(search.run(terms), "target")
+    return search.answer(search.run(terms), "target", search.high)
 
 
 def _feasible(terms: Terms, point: np.ndarray) -> bool:
@@ -124,7 +126,7 @@ def _badness(metric: str, value: jax.Array) -> jax.Array:
 def _terms(
     metric: str, measured: Any, point: Any, prices: Any, limit: Any, total: Any, target: Any
 ) -> tuple[jax.Array, jax.Array]:
-    """The objective, the main constraint, and the limit on rejection."""
+    """The objective, the main constraint, and the limits on rejection and on mixing."""
 
     def terms(values: jax.Array, point: jax.Array) -> jax.Array:
         badness, spend = _badness(metric, values[0]), prices @ point[:-1]
@@ -132,7 +134,7 @@ def _terms(
             pair = spend, badness - _badness(metric, target)
         else:
             pair = badness, jnp.full((), -1.0) if total is None else spend - total
-        return jnp.stack([*pair, values[1] - limit])
+        return jnp.stack([*pair, values[1] - limit, values[2] - MIXED_INFIDELITY])
 
     by_values, by_point = jax.jacfwd(terms, (0, 1))(measured[0], point)
     return terms(measured[0], point), by_values @ measured[1] + by_point
@@ -180,7 +182,7 @@ class _Search:
         if rank(starts[0])[1] == math.inf:
             raise JaxqedError(f"The {self.space.metric} is undefined for this model and noise.")
         if (self.low == self.high).all():
-            return Solution(self.low, _feasible(terms, self.low), 0, np.zeros(2))
+            return Solution(self.low, _feasible(terms, self.low), 0, np.zeros(3))
         descent = Descent(terms, self.optimizer)
         found = best([descent.minimise(start, self.low, self.high, self.steps) for start in starts])
         if not (self.space.free_m and found.converged):
@@ -193,9 +195,10 @@ class _Search:
             whole.append(descent.minimise(start, low, high, self.steps))
         return best([*whole, found._replace(converged=False)])
 
-    def answer(self, found: Solution, constraint: str) -> Allocation:
+    def answer(self, found: Solution, constraint: str, bounded: np.ndarray) -> Allocation:
+        """`bounded` is the user's own greatest point, which the search may have narrowed."""
         space, point = self.space, found.point
-        (value, rejection), jacobian = map(np.asarray, space.measure(point))
+        (value, rejection, _), jacobian = map(np.asarray, space.measure(point))
         if not found.converged:
             cause = f"the rejection there is {rejection:.3g}; " if rejection > self.limit else ""
             warn(
@@ -205,11 +208,11 @@ class _Search:
             return Allocation(False, found.steps, last_step=space.values(point))
         m = round(10 ** point[-1]) if space.free_m else space.settings.get("m")
         spend = space.prices * point[:-1]
-        limits = list(itertools.compress((constraint, "max_rejection"), found.multipliers > 0))
-        for key, x, low, high in zip(space.keys, point, self.low, self.high, strict=False):
-            limits += [f"{key} at its most"] * int(x <= low) + [f"{key} at its least"] * int(
-                low < high <= x
-            )
+        names = constraint, "max_rejection", "mixing"
+        limits = list(itertools.compress(names, found.multipliers > 0))
+        for key, x, low, high in zip(space.keys, point, self.low, bounded, strict=False):
+            if x <= low or x >= high:
+                limits.append(f"{key} at its {'most' if x <= low else 'least'}")
         return Allocation(
             converged=True,
             steps=found.steps,

@@ -16,7 +16,7 @@ from jaxqed.models.cycle import CycleModel
 from jaxqed.models.results import PEC_THRESHOLD
 from jaxqed.models.values import Noise, as_scalar
 from jaxqed.optimize.intervals import interval
-from jaxqed.optimize.jobs import require_concrete_cycle
+from jaxqed.optimize.jobs import MIXED_INFIDELITY, require_concrete_cycle
 
 _STEP, _STEPS = math.log(2), 20
 
@@ -25,13 +25,15 @@ _STEP, _STEPS = math.log(2), 20
 class BreakEven:
     """The `factor` on the noise at which SE = 1/4, that `noise`, and the interval `m` there.
 
-    `wins_below` says whether SE passes 1/4 on the side of weaker noise.
+    `wins_below` says whether SE passes 1/4 on the side of weaker noise. `efficiency` is the SE
+    there. It is a little above 1/4 if SE steps over that, as when the best m lies on a limit.
     """
 
     factor: float
     noise: dict[str, Any]
     m: float
     wins_below: bool
+    efficiency: float
 
 
 def break_even(
@@ -71,12 +73,12 @@ def break_even(
             if m is None:
                 best = interval(model, scaled(log), max_rejection=max_rejection)
                 return best.efficiency - PEC_THRESHOLD, best.m
-            rates = model.rates(scaled(log), m)
+            rates, infidelity = model._rates_and_infidelity(scaled(log), m)
         except TooLargeError:
             raise
         except JaxqedError:
             return math.nan, math.nan
-        valid = rates.rejection <= max_rejection
+        valid = rates.rejection <= max_rejection and infidelity <= MIXED_INFIDELITY
         return float(rates.efficiency) - PEC_THRESHOLD if valid else math.nan, m
 
     for step in sorted(range(-_STEPS, _STEPS), key=lambda step: abs(step + 0.5)):
@@ -88,8 +90,12 @@ def break_even(
             low, high = (middle, high) if same_side else (low, middle)
         if margin(low)[0] * margin(high)[0] <= 0:
             root = brentq(lambda log: margin(log)[0], low, high, xtol=1e-12)
-            # Where the best m jumps on the limit, SE steps over 1/4 without meeting it.
-            return BreakEven(math.exp(root), scaled(root), margin(root)[1], margin(low)[0] > 0)
+            wins_below = margin(low)[0] > 0
+            if margin(root)[0] < -1e-9:
+                root += -1e-11 if wins_below else 1e-11
+            above, best_m = margin(root)
+            efficiency = above + PEC_THRESHOLD
+            return BreakEven(math.exp(root), scaled(root), best_m, wins_below, efficiency)
     seen = (
         np.array([margin(step * _STEP)[0] for step in range(-_STEPS, _STEPS + 1)]) + PEC_THRESHOLD
     )

@@ -40,9 +40,9 @@ class Descent:
 
         def update(gradient: Any, state: Any, point: Any, value: Any, context: tuple) -> Any:
             def value_fn(trial: jax.Array) -> jax.Array:
-                low, high, margins, scales, *rest = context
+                low, high, units, margins, scales, *rest = context
                 inside = trial + jax.lax.stop_gradient(jnp.clip(trial, low, high) - trial)
-                return _lagrangian(terms(inside)[0] * scales + margins, *rest)[0]
+                return _lagrangian(terms(inside * units)[0] * scales + margins, *rest)[0]
 
             return chosen.update(
                 gradient, state, point, value=value, grad=gradient, value_fn=value_fn
@@ -53,7 +53,20 @@ class Descent:
     def minimise(
         self, point: np.ndarray, low: np.ndarray, high: np.ndarray, steps: int
     ) -> Solution:
-        values, jacobian = map(np.asarray, self.terms(point))
+        # A narrow side of the box, such as that of a costly class, is stretched to length 1.
+        units = np.where(low < high, np.minimum(high - low, 1), 1)
+        found = self._stretched(point / units, low / units, high / units, units, steps)
+        ends = [found.point <= low / units, found.point >= high / units]
+        return found._replace(point=np.select(ends, [low, high], found.point * units))
+
+    def _stretched(
+        self, point: np.ndarray, low: np.ndarray, high: np.ndarray, units: np.ndarray, steps: int
+    ) -> Solution:
+        def terms(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            values, jacobian = (np.asarray(part, float) for part in self.terms(point * units))
+            return values, jacobian * units
+
+        values, jacobian = terms(point)
         # Slopes of order 1 make one tolerance serve any problem, and a margin of that size makes
         # the constraints hold outright.
         scales = 1 / np.maximum(np.linalg.norm(jacobian * (low < high), axis=1), 1e-12)
@@ -62,7 +75,7 @@ class Descent:
         multipliers, penalty, used, violation = np.zeros(len(values) - 1), 10.0, 0, np.inf
 
         def at(point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
-            values, jacobian = (np.asarray(part, float) for part in self.terms(point))
+            values, jacobian = terms(point)
             values = values * scales + margins
             value, weights = _lagrangian(values, multipliers, penalty)
             gradient = (np.append(1, weights) * scales) @ jacobian
@@ -70,7 +83,7 @@ class Descent:
             return value, gradient * free, values[1:], free
 
         for _ in range(_ROUNDS):
-            context = (low, high, margins, scales, multipliers, penalty)
+            context = (low, high, units, margins, scales, multipliers, penalty)
             state, (value, gradient, slack, free) = self._start(point), at(point)
             while used < steps and np.abs(gradient).max() > self.tolerance:
                 used += 1

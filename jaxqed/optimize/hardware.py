@@ -125,7 +125,7 @@ class Hardware:
         return {key: float(np.clip(p, *self.limits.get(key, (0, np.inf)))) for key, p in pairs}
 
     def measure(self, point: Any) -> tuple[jax.Array, jax.Array]:
-        """The metric and the rejection in a cycle, and their Jacobian."""
+        """The metric, a cycle's rejection and its first infidelity, and their Jacobian."""
         return _measure(
             self.model, self.settings, self.present, self.depth, point, self.keys, self.metric
         )
@@ -144,17 +144,17 @@ def _measure(
     def measured(point: jax.Array) -> tuple[jax.Array, jax.Array]:
         varied = {**settings, **dict(zip(keys, present / 10 ** point[:-1], strict=True))}
         if not isinstance(model, CycleModel):
-            found = jnp.stack([evaluate(model, varied)[0][metric], 0.0])
+            found = jnp.stack([evaluate(model, varied)[0][metric], 0.0, 0.0])
             return found, found
         m = 10 ** point[-1]
-        rates, _ = evaluate(model, varied | {"m": m})
+        rates, infidelity = evaluate(model, varied | {"m": m})
         cycles = 1 if depth is None else depth / m
         value = {
             "efficiency": rates["efficiency"],
             "logical_error": -jnp.expm1(cycles * jnp.log1p(-rates["logical_error"])),
             "acceptance": jnp.exp(cycles * jnp.log1p(-rates["rejection"])),
         }[metric]
-        found = jnp.stack([value, rates["rejection"]])
+        found = jnp.stack([value, rates["rejection"], infidelity])
         return found, found
 
     return jax.jacfwd(measured, has_aux=True)(point)[::-1]

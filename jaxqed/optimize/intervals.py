@@ -25,9 +25,9 @@ _CANDIDATES = 512
 class BestInterval:
     """The interval `m`, its rates, and for a job of a given depth its `outcome`.
 
-    `binding` names the limit that stopped the search at m: "max_rejection", "max_m" or
+    `binding` names the limit that stopped the search at m: "max_rejection", "mixing", "max_m" or
     "min_acceptance", or None for an optimum inside them. `beats_pec` says whether any allowed
-    interval has SE > 1/4, and `largest_m` is the longest that is allowed.
+    interval has SE > 1/4, and `largest_m` is the longest that the limits and the depth allow.
     """
 
     m: int
@@ -52,9 +52,11 @@ def interval(
 ) -> BestInterval:
     """The best m among those that reject at most `max_rejection` of the shots in a cycle.
 
-    Past that limit the state nears the fully mixed one, and SE rises without meaning. The
-    objective is "efficiency", or for a job of `depth` layers "shot_cost" or "error", with a final
-    acceptance of at least `min_acceptance`. Such a job's last interval may be shorter.
+    Past that limit the state nears the fully mixed one, and SE rises without meaning. For the
+    same reason a cycle may leave at most a third of its accepted shots wrong ("mixing").
+
+    The objective is "efficiency", or for a job of `depth` layers "shot_cost" or "error", with a
+    final acceptance of at least `min_acceptance`. Such a job's last interval may be shorter.
 
     >>> from jaxqed import Code
     >>> best = interval(CycleModel(Code.named("4,2,2")), {"eps": 1e-3, "eta": 1e-3})
@@ -69,29 +71,36 @@ def interval(
             "The objectives 'shot_cost' and 'error' need a depth, and a depth or a floor on "
             "acceptance needs one of them. Give both, or neither."
         )
-    limit, max_m = (
-        float(as_scalar(max_rejection, "max_rejection", 0, 1)),
-        as_count(max_m, "max_m", 1),
-    )
-    rates: Callable[[int], Any] = cache(lambda m: jax.tree.map(float, model.rates(noise, m)))
-    if not rates(1).rejection <= limit:
+    limit = float(as_scalar(max_rejection, "max_rejection", 0, 1))
+    max_m = as_count(max_m, "max_m", 1)
+    depth = None if depth is None else as_count(depth, "depth", 1)
+    cycle = cache(lambda m: jax.tree.map(float, model._rates_and_infidelity(noise, m)))
+
+    def rates(m: int) -> Any:
+        return cycle(m)[0]
+
+    def broken_limit(m: int) -> str | None:
+        if not rates(m).rejection <= limit:
+            return "max_rejection"
+        return "mixing" if cycle(m)[1] > jobs.MIXED_INFIDELITY else "max_m" if m > max_m else None
+
+    if broken_limit(1) == "mixing":
+        raise JaxqedError("Even m = 1 leaves over a third of the survivors wrong. Lower the noise.")
+    if broken_limit(1):
         raise JaxqedError(
             f"Even m = 1 rejects {rates(1).rejection:.3g} of the shots in a cycle, past the limit "
             f"of {limit:g}. Raise max_rejection, or lower the noise."
         )
-    largest = _last_allowed(lambda m: rates(m).rejection <= limit, max_m)
+    largest = _last_allowed(lambda m: not broken_limit(m), min(max_m, depth or max_m))
     m = _peak(lambda m: np.nan_to_num(rates(m).efficiency, nan=-np.inf), largest)
     beats_pec, outcome = rates(m).efficiency > PEC_THRESHOLD, None
-    edge = "max_m" if largest == max_m else "max_rejection"
+    edge = broken_limit(largest + 1)
     if depth is None:
         if math.isnan(rates(m).efficiency):
             raise JaxqedError("Nothing is rejected at this noise, so SE is undefined. Add noise.")
         binding = edge if m == largest else None
     else:
-        job, goal = (
-            Job(model, noise, as_count(depth, "depth", 1)),
-            jobs.checked_goal(objective, min_acceptance),
-        )
+        job, goal = Job(model, noise, depth), jobs.checked_goal(objective, min_acceptance)
         m, outcome, binding = _for_job(job, goal, rates, largest, edge)
     best = rates(m)
     return BestInterval(
@@ -107,7 +116,7 @@ def interval(
 
 
 def _last_allowed(allowed: Callable[[int], object], most: int) -> int:
-    """Rejection grows with m, so doubling and then bisection find its limit."""
+    """Rejection and infidelity grow with m, so doubling and then bisection find the limit."""
     low = 1
     while 2 * low <= most and allowed(2 * low):
         low *= 2
@@ -136,9 +145,9 @@ def _peak(value: Callable[[int], float], largest: int) -> int:
 
 
 def _for_job(
-    job: Job, goal: Goal, rates: Callable[[int], Any], largest: int, edge: str
+    job: Job, goal: Goal, rates: Callable[[int], Any], top: int, edge: str | None
 ) -> tuple[int, Outcome, str | None]:
-    depth, top = job.depth, min(largest, job.depth)
+    depth = job.depth
 
     @cache
     def outcome(m: int) -> Outcome:

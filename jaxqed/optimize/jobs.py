@@ -14,12 +14,14 @@ import numpy as np
 from jaxqed.errors import JaxqedError, unknown
 from jaxqed.models.cycle import CycleModel
 from jaxqed.models.machine import DENSE_QUBITS, Machine
-from jaxqed.models.values import Noise, as_count, as_scalar, is_traced
+from jaxqed.models.values import Noise, as_count, as_scalar, is_traced, nan_unless
 
 Segment = tuple[int, int]  # layers start .. stop-1, then a check
 Runs = Sequence[tuple[Segment, int]]  # segments in order, each with a number of repeats
 
 OBJECTIVES = ("shot_cost", "error")
+# Biased noise can mix the state while rejecting few shots, so rejection alone is no guard.
+MIXED_INFIDELITY = 1 / 3
 _BATCH_BYTES = 2**25
 
 
@@ -28,9 +30,9 @@ class Outcome:
     """How a job ends, after its last check.
 
     `log_shot_cost` is -log(acceptance) - 4 log(1 - infidelity): the logarithm of the shots that
-    detection with PEC needs, which to leading order is the paper's cost. If not `exact`, the
-    figures are products of each cycle's steady `rates`, and leave out the first cycle's transient
-    and the correlations between cycles.
+    detection with PEC needs. To leading order it is the paper's cost plus 3 l, because the leakage
+    l that the last check accepts counts as error. If not `exact`, the figures are products of each
+    cycle's steady `rates`, and leave out that transient and the correlations between cycles.
     """
 
     acceptance: float
@@ -92,7 +94,7 @@ class Job:
         return self._sums[stops] - self._sums[starts]
 
     def steady_rates(self, starts: Any, stops: Any) -> np.ndarray:
-        """Rows of the rejection and the logical error of each segment, if it were repeated."""
+        """Rows of each segment's rejection and logical error; NaN if it mixes the state."""
         starts, stops = np.broadcast_arrays(starts, stops)
         size = int(np.clip(_BATCH_BYTES // self.cost.memory, 1, 256 if self.dense else 8))
         parts = []
@@ -158,7 +160,9 @@ def _steady(machine: Machine, noise: Noise, logs: jax.Array) -> jax.Array:
     check = machine.check_cases(noise)
 
     def one(logs: jax.Array) -> jax.Array:
-        rates, _ = machine.rates_from(check, machine.spectrum.cases(jnp.expm1(logs)), jnp.zeros(()))
-        return jnp.stack([rates.rejection, rates.logical_error])
+        gates = machine.spectrum.cases(jnp.expm1(logs))
+        rates, infidelity = machine.rates_from(check, gates, jnp.zeros(()))
+        both = jnp.stack([rates.rejection, rates.logical_error])
+        return nan_unless(infidelity <= MIXED_INFIDELITY, both)
 
     return jax.vmap(one, out_axes=1)(logs)

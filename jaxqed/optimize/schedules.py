@@ -60,7 +60,8 @@ def schedule(
     """Choose how many checks a job gets, and where. The job always ends with one.
 
     `layers` is a count, or a sequence with each layer's eta or dict of gate noise. The objective
-    is "shot_cost" or "error". No segment may reject more than `max_rejection` in the steady state.
+    is "shot_cost" or "error". No segment may reject more than `max_rejection` in the steady state,
+    or leave over a third of the accepted shots wrong; `binding` reports either as the first.
     """
     jobs.require_concrete_cycle(model, noise)
     goal = jobs.checked_goal(objective, min_acceptance)
@@ -155,7 +156,8 @@ def _segment_losses(job: Job, limit: float) -> np.ndarray:
         if length == 1 and not np.isfinite(row[:, 1:]).all():
             raise JaxqedError(
                 f"Layer {np.isfinite(row[0, 1:]).argmin() + 1} alone rejects more than "
-                f"{limit:g} of the shots. Raise max_rejection, or lower the noise."
+                f"{limit:g} of the shots, or mixes the state. Raise max_rejection, or lower the "
+                "noise."
             )
         if not np.isfinite(row).any():
             break

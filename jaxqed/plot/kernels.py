@@ -10,7 +10,7 @@ from matplotlib.patches import FancyArrowPatch
 from matplotlib.ticker import MaxNLocator
 
 from jaxqed import limits
-from jaxqed.analysis.kernels import as_kernel
+from jaxqed.analysis.kernels import as_chain
 from jaxqed.errors import JaxqedError
 from jaxqed.plot import canvas
 
@@ -19,7 +19,7 @@ _MOST_NODES = 40
 
 def kernel(matrix: Any, ax: Axes | None = None) -> Axes:
     """A heat map of a kernel on a logarithmic scale. Impossible transitions are blank."""
-    values, ax = np.asarray(as_kernel(matrix)), canvas.axes(ax)
+    values, ax = np.asarray(as_chain(matrix)), canvas.axes(ax)
     least = min(values[values > 0].min(), 0.1)
     image = ax.imshow(
         np.ma.masked_less_equal(values, 0), norm=LogNorm(least, 1), interpolation="nearest"
@@ -35,7 +35,7 @@ def chain(
     matrix: Any, names: Sequence[str] | None = None, ax: Axes | None = None, *, least: float = 1e-4
 ) -> Axes:
     """A small chain as a diagram. Transitions rarer than `least` and self-loops are left out."""
-    values = np.asarray(as_kernel(matrix))
+    values = np.asarray(as_chain(matrix))
     count = len(values)
     limits.require_at_most(
         count, _MOST_NODES, "states for a diagram", "Lump it, or use plot.kernel."

@@ -11,7 +11,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxqed.models.budget import Model
-from jaxqed.models.precision import warn_if_unresolved
+from jaxqed.models.precision import warn_of_cancellation
 from jaxqed.models.values import Noise
 from jaxqed.studies.grid import Grid
 from jaxqed.studies.points import evaluate
@@ -36,9 +36,9 @@ def _evaluate(
         settings = {**fixed, **dict(zip(names, values, strict=True))}
 
         def rates(varied: Noise) -> tuple[Any, Any]:
-            found, floor = evaluate(model, {**settings, **varied})
+            found, infidelity = evaluate(model, {**settings, **varied})
             single = found["logical_error"].dtype == np.float32
-            return found, {**found, **({"floor": jax.numpy.asarray(floor)} if single else {})}
+            return found, found | ({"infidelity": jax.numpy.asarray(infidelity)} if single else {})
 
         if not gradients:
             return rates({})[1]
@@ -95,7 +95,7 @@ def run_blocks(grid: Grid, block: Sequence[int], start: int = 0) -> Iterator[Blo
         # The devices work on the next blocks while the host stores these.
         pending = launch(following) if following < count else None
         arrays = {name: np.asarray(values) for name, values in results.items()}
-        warn_if_unresolved(arrays["logical_error"], arrays.get("floor"), "logical error")
+        warn_of_cancellation(arrays["logical_error"], arrays.get("infidelity"))
         for i, place in enumerate(places):
             inside: Any = (i, *(slice(at.stop - at.start) for at in place))
             yield place, {name: arrays[name][inside] for name in grid.columns}

@@ -173,7 +173,9 @@ def _predictor(
     here, readout = (which[trials.row], cycle[trials.row]), trials.since < 0
     before = here[0], np.maximum(trials.since, 0)
 
+    # A trial start may be past the valid noise, where the curves are NaN and lose to the others.
     @lru_cache(maxsize=1)
+    @np.errstate(invalid="ignore")
     def predict(values: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         curves = _curves(model, settings, np.array(values), knobs, names, int(cycle.max()))
         (log_slopes, wrong_slopes), (logs, wrong) = jax.tree.map(

@@ -30,9 +30,9 @@ def checked_settings(model: Model, settings: Noise) -> dict[str, Any]:
 
 
 def evaluate(model: Model, settings: Noise) -> tuple[dict[str, jax.Array], jax.Array | float]:
-    """The rates by name at checked settings, and the rounding error in the logical error."""
+    """The rates by name at checked settings, and a cycle's first infidelity (or 0)."""
     if not isinstance(model, CycleModel):
         return vars(model._survivors.rates(model._cases(settings))), 0.0
     noise = {key: value for key, value in settings.items() if key != "m"}
-    rates, floor = model._machine_for(noise).rates(noise, settings["m"])
-    return vars(rates), floor
+    rates, infidelity = model._machine_for(noise).rates(noise, settings["m"])
+    return vars(rates), infidelity

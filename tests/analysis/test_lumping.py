@@ -86,3 +86,10 @@ def test_dephasing_reaches_three_states():
     close([path.acceptance, path.infidelity], dense.follow([np.asarray(kernel)] * 4))
     with pytest.raises(JaxqedError, match="leaves those states"):
         analysis.restrict(kernel, [0, 16])
+
+
+def test_a_kernel_must_end_in_rejection():
+    kernel = symmetric(Code.named("4,2,2"))
+    close(analysis.kernel_from_accepted(kernel[:-1, :-1]), kernel)
+    with pytest.raises(JaxqedError, match="not absorbing"):
+        analysis.kernel_rates(kernel[::-1, ::-1], 0.01)

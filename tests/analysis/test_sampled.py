@@ -69,7 +69,7 @@ def test_corrected_cycles_match_decoded_samples(name, rule):
         table = {
             syndrome: e
             for syndrome, e in table.items()
-            if syndrome < 2 or name == "steane" and e.weight < 2
+            if syndrome < 2 or (name == "steane" and e.weight < 2)
         }
     masks = np.full(2 ** len(code.stabilizers), -1)
     for syndrome, error in table.items():

@@ -57,7 +57,7 @@ def test_savings_give_the_clean_result(tmp_path, kind, saving):
     [
         "m;cycle;shots;accepted\n1,5;1;2000;1900\n10;2;2000;1500",
         "m\tcycle\tshots\taccepted\n1,5\t1\t2000\t1900\n\t\t\t\n10\t2\t2000\t1500",
-        'Run of May, day 2\n\nAccepted,note,Shots,t,Interval\n1900,"a, b",2000,1,1.5\n1500,,2e3,2,10',
+        'May, day 2\n\nAccepted,note,Shots,t,Interval\n1900,"a, b",2000,1,1.5\n1500,,2e3,2,10',
         'm,cycle,shots,discards\n"1,5",1,"2,000",100\n,,,\n10,2,2000.0,500',
         "m  cycle shots accepted\n1.5 1 2000  1900\n10 2 2000 1500",
     ],

@@ -119,3 +119,13 @@ def test_a_check_that_misses_a_syndrome_warns_and_is_still_exact():
 def test_circuits_that_cannot_stand_in_a_cycle(role, text, message):
     with pytest.raises(JaxqedError, match=message):
         CycleModel(CODE, **{role: stim.Circuit(text)})
+
+
+def test_a_noisy_layers_baseline_is_a_qubits_chance_of_any_fault():
+    layer = stim.Circuit("X_ERROR(0.01) 0 1 2 3\nZ_ERROR(0.02) 0 1 2 3")
+    model, noise = CycleModel(CODE, gate=layer), {"eps": 1e-3, "scale": 0.1}
+    rates = model.rates(noise, 3)
+    close(rates.physical_error, 1 - (0.999 * 0.998) ** 3)
+    close(jaxqed.analysis.taylor_rates(model, 8, 3, noise).efficiency.sum(), rates.efficiency)
+    with pytest.raises(JaxqedError, match="share no unit"):
+        jaxqed.analysis.leading_efficiency(model, 3)

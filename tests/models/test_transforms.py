@@ -75,7 +75,7 @@ def test_gradients_by_every_form_of_noise():
     for key in set(noise) - {"p1"}:
 
         def scaled(t, key=key):
-            return model.rates({**noise, key: jax.tree.map(lambda p: t * p, noise[key])}, 4)
+            return model.rates({**noise, key: jax.tree.map(lambda x: t * x, noise[key])}, 4)
 
         pairs = zip(jax.tree.leaves(gradient[key]), jax.tree.leaves(noise[key]), strict=True)
         close(

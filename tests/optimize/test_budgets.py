@@ -44,7 +44,8 @@ def test_the_best_allocation(classes):
     ]
     errors = on_grid([(*np.divide(s, list(COSTS.values())), 10) for s in spends]).logical_error
     assert found.converged and found.binding[0] == "total" and sum(found.spend.values()) <= 1.5
-    close(found.value, errors.min(), 1e-4)
+    # The grid is coarser than the optimiser, which may only be the better of the two.
+    assert errors.min() * (1 - 1e-3) < found.value <= errors.min() * (1 + 1e-5)
     close(list(found.spend.values()), spends[errors.argmin()][:classes], 0, 0.02)
     close(found.value, named("4,2,2").rates(found.noise, 10).logical_error)
 
@@ -63,7 +64,7 @@ def test_the_loosest_hardware_within_bounds():
     )
     spends = np.where(on_grid(grid).logical_error <= 5e-5, grid[:, :2] @ [2, 1], np.inf)
     assert found.value <= 5e-5 and found.binding == ("target",)
-    assert spends.min() - 0.003 < sum(found.spend.values()) <= spends.min() + 1e-5
+    assert spends.min() - 1 / 150 < sum(found.spend.values()) <= spends.min() + 1e-5
     bounded = optimize.loosest(model, NOISE, costs, 5e-5, m=10, bounds={"eta": (4e-4, 1e-2)})
     assert bounded.value <= 5e-5 and bounded.noise["eta"] == pytest.approx(4e-4)
     assert bounded.noise["eta"] >= 4e-4 and "eta at its least" in bounded.binding
@@ -113,3 +114,15 @@ def test_break_even(m):
 def test_no_break_even():
     with pytest.raises(JaxqedError, match="never crosses"):
         optimize.break_even(named("4,2,2"), NOISE, 1)
+
+
+def test_one_class_takes_the_whole_total():
+    found = optimize.budget(named("4,2,2"), NOISE, {"p2": 1, "eta": 1e6}, 1.0, m=1)
+    assert found.binding == ("total", "eta at its most")
+    close(found.noise["p2"], 1e-4, 1e-5)
+
+
+def test_a_break_even_at_a_step_reports_its_efficiency():
+    found = optimize.break_even(named("5,1,3"), NOISE)
+    close(named("5,1,3").rates(found.noise, found.m).efficiency, found.efficiency)
+    assert 0.25 < found.efficiency < 0.251

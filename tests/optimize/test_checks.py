@@ -96,3 +96,16 @@ def test_a_large_codes_job_says_that_it_is_not_exact():
 def test_bad_questions_are_named(arguments, message):
     with pytest.raises(JaxqedError, match=message):
         optimize.interval(named("4,2,2"), NOISE, **arguments)
+
+
+def test_noise_that_mixes_the_state_below_the_rejection_limit():
+    noise = {"eps": 1e-4, "eta": {"X": 1e-3}}
+    best = optimize.interval(named("4,2,2"), noise)
+    assert (best.m, best.binding, best.beats_pec) == (12, None, False)
+    wrong = [dense.follow([REFERENCE.cycle(noise, best.largest_m + i)])[1][1] for i in (0, 1)]
+    assert wrong[0] <= 1 / 3 < wrong[1]
+
+
+def test_a_shallow_job_cannot_reach_the_peak():
+    best = optimize.interval(named("4,2,2"), {"eps": 5e-4, "eta": 1e-3}, "shot_cost", depth=5)
+    assert (best.largest_m, best.beats_pec, best.binding) == (5, False, None)

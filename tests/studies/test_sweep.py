@@ -25,7 +25,9 @@ def test_a_grid_matches_the_dense_construction(chunk_bytes):
                 for m in axes["m"]
             ]
             found = grid.sel(eps=eps, eta=eta)
-            close([found["rejection"], found["logical_error"]], np.transpose(wanted), 1e-9, 1e-15)
+            # Near the mixed state, the logical error has an absolute floor of 16 roundings.
+            pair = [found["rejection"], found["logical_error"]]
+            close(pair, np.transpose(wanted), 1e-9, 16 * np.finfo(float).eps)
 
 
 def test_gradients_and_fixed_arrays():
