@@ -1,0 +1,1 @@
+"""jaxqed beside Stim and NumPy: `python -m experiments.benchmark`."""
