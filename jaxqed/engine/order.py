@@ -3,6 +3,7 @@
 import heapq
 import random
 from collections.abc import Iterator, Sequence
+from itertools import islice
 
 from jaxqed import gf2, limits
 from jaxqed.engine.faults import Mask
@@ -10,6 +11,7 @@ from jaxqed.engine.trellis import Block, Problem, Trellis
 
 _BEAMS = (1, 4, 16, 16, 64, 64, 128, 128, 256)
 _BEAM_ROWS = 20_000  # the beam's bit sets grow with the square of this
+_FIRST_STARTS, _LATER_STARTS = 1024, 8  # rows to try when none is open
 _HOPELESS_BITS = 2 * limits.REGISTER_BITS
 # Effort is counted in units of about a microsecond, the time of 400 element updates.
 _UPDATES_PER_EFFORT = 400
@@ -21,7 +23,8 @@ class _Search:
 
     def __init__(self, problem: Problem, blocks: list[Block]) -> None:
         self.problem, self.blocks = problem, blocks
-        self.widths = Trellis(problem, blocks).widths()
+        trellis = Trellis(problem, blocks)
+        self.widths, self.slots = trellis.widths(), trellis.slots
         self.effort = 0
 
     @property
@@ -29,10 +32,15 @@ class _Search:
         return sum(1 << bits for bits in self.widths)
 
     def offer(self, blocks: list[Block]) -> None:
-        widths = Trellis(self.problem, blocks).widths()
+        trellis = Trellis(self.problem, blocks)
         self.effort += 8 * len(blocks)
+        # An order with very many live rows is slow to rate, and unlikely to beat a workable one.
+        crowded = trellis.slots > 2 * max(self.slots, _HOPELESS_BITS)
+        if crowded and max(self.widths) <= limits.REGISTER_BITS:
+            return
+        widths = trellis.widths()
         if sum(1 << bits for bits in widths) <= self.cost:
-            self.blocks, self.widths = blocks, widths
+            self.blocks, self.widths, self.slots = blocks, widths, trellis.slots
 
     def can_afford(self, effort: int) -> bool:
         """Searching may take about a tenth of the run that it shortens."""
@@ -110,7 +118,8 @@ def _closing_order(
     for finished in range(closable.bit_count()):
         best: dict[int, tuple[int, int, int, int, tuple]] = {}
         for _, cost, touched, left, path in states:
-            for i in gf2.set_bits(touched & left or left):
+            starts = islice(gf2.set_bits(left), _LATER_STARTS if finished else _FIRST_STARTS)
+            for i in gf2.set_bits(touched & left) if touched & left else starts:
                 grown, rest = touched | neighbours[i], left ^ 1 << i
                 step = 1 << (grown.bit_count() - finished)
                 if rest not in best or cost + step < best[rest][1]:
@@ -119,7 +128,11 @@ def _closing_order(
         if beam > 1:
             rng.shuffle(candidates)
         states = heapq.nsmallest(beam, candidates, key=lambda state: state[0])
-    return [rows[i] for i in _unwound(states[0][4])][::-1]
+        # A search that has strayed opens ever more rows, and would take cubic time to finish.
+        if states[0][2].bit_count() - finished > 2 * _HOPELESS_BITS:
+            break
+    order = [*_unwound(states[0][4])][::-1] + [*gf2.set_bits(states[0][3])]
+    return [rows[i] for i in order]
 
 
 def _unwound(path: tuple) -> Iterator[int]:

@@ -4,6 +4,8 @@ Layers commute, so each channel's eigenvalues multiply. They are carried as thei
 which keeps the digits of weak noise.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -70,21 +72,21 @@ def repeat(excess: jax.Array, m: jax.Array) -> jax.Array:
     """(1 + excess)^m - 1, with finite derivatives at eigenvalues of 1, of 0 and below."""
     near_one = excess > -0.5
     small = jnp.expm1(m * jnp.log1p(jnp.where(near_one, excess, 0)))
-    return jnp.where(near_one, small, _power(jnp.where(near_one, 1, 1 + excess), m) - 1)
+    return jnp.where(near_one, small, power(jnp.where(near_one, 1, 1 + excess), m) - 1)
 
 
 @jax.custom_jvp
-def _power(base: jax.Array, exponent: jax.Array) -> jax.Array:
+def power(base: jax.Array, exponent: Any) -> jax.Array:
     return base**exponent
 
 
-@_power.defjvp
+@power.defjvp
 def _power_jvp(
     primals: tuple[jax.Array, jax.Array], tangents: tuple[jax.Array, jax.Array]
 ) -> tuple[jax.Array, jax.Array]:
     base, exponent = primals
-    value = _power(base, exponent)
+    value = power(base, exponent)
     # At a base of 0, JAX's own rule multiplies 0 by infinity in the second derivative.
-    by_base = exponent * _power(base, jnp.where((exponent == 0) & (base == 0), 0, exponent - 1))
+    by_base = exponent * power(base, jnp.where((exponent == 0) & (base == 0), 0, exponent - 1))
     by_exponent = value * jnp.log(jnp.abs(jnp.where(base == 0, 1, base)))
     return value, by_base * tangents[0] + by_exponent * tangents[1]

@@ -1,7 +1,6 @@
 """A cycle's traced functions, which assume checked arguments, and the choice of method."""
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 import jax
@@ -13,9 +12,9 @@ from jaxqed.engine.convolution import circulant, matmul
 from jaxqed.engine.cost import Cost, repeated, require_affordable
 from jaxqed.engine.execute import Progress
 from jaxqed.errors import TooLargeError
-from jaxqed.models import enumerator
 from jaxqed.models.classes import ClassNoise, source_key
 from jaxqed.models.dense import DenseCycle, bordered
+from jaxqed.models.enumerator import Enumerator
 from jaxqed.models.layers import LayerSpectrum, compose, repeat
 from jaxqed.models.register import RegisterCycle
 from jaxqed.models.results import Rates, Trajectory
@@ -46,6 +45,7 @@ class Machine:
         self.spectrum = LayerSpectrum(gate.table)
         self.dense = DenseCycle(check, gate, self.spectrum)
         self._register = RegisterCycle(check, gate, self.spectrum)
+        self.enumerator = Enumerator(check, gate)
         self._choices: dict[int, tuple[Method, Cost]] = {}
 
     def __hash__(self) -> int:
@@ -138,10 +138,6 @@ class Machine:
         value = noise[source_key("eta", noise) or "eta"]
         return not isinstance(value, Mapping) and not np.ndim(value)
 
-    @cached_property
-    def _weight_counts(self) -> np.ndarray:
-        return enumerator.weight_counts(self.gate)
-
     def rates_from(
         self,
         check: jax.Array,
@@ -158,13 +154,14 @@ class Machine:
         """The rates, and the infidelity after the first cycle."""
         if not isinstance(m, list) and jnp.ndim(m):
             return jax.vmap(lambda one: self.rates(noise, one))(m)
-        check = self.check_cases(noise)
         if not self.is_uniform(noise, m):
-            return self.rates_from(check, *self.layers(noise, m), progress)
+            return self.rates_from(self.check_cases(noise), *self.layers(noise, m), progress)
+        if self.enumerator.has_table(noise):
+            check = self.enumerator.from_table(jnp.asarray(noise["eps"]))
+        else:
+            check = self.enumerator.from_blocks(*self.dense.check_blocks(self.check_cases(noise)))
         eta, m = self.eta(noise), nan_unless(m >= 1, m)
-        tallies = enumerator.two_cycles(
-            self._weight_counts, *self.dense.check_blocks(check), eta, m
-        )
+        tallies = self.enumerator.tallies(check, eta, m)
         return rates_of(*tallies, self._physical_error(repeat(-eta, m)))
 
     def trajectory(self, noise: Noise, m: Interval | tuple, cycles: int) -> Trajectory:
