@@ -41,8 +41,12 @@ def circulant(distribution: jax.Array) -> jax.Array:
     return sheared(jnp.broadcast_to(distribution[..., None, :], (*batch, size, size)))
 
 
+@jax.checkpoint
 def convolve(a: jax.Array, b: jax.Array) -> jax.Array:
-    """The distribution of the XOR of two independent variables."""
+    """The distribution of the XOR of two independent variables.
+
+    Reverse mode rebuilds the matrix, which is quicker than storing it.
+    """
     return (a[..., :, None] * circulant(b)).sum(-2)
 
 

@@ -104,13 +104,14 @@ class Enumerator:
 
     def from_table(self, eps: jax.Array) -> jax.Array:
         faults = np.arange(len(self._table), dtype=float)
-        chances = nan_unless((eps >= 0) & (eps <= 1), power(eps, faults) * power(1 - eps, faults[::-1]))
+        chances = nan_unless(
+            (eps >= 0) & (eps <= 1), power(eps, faults) * power(1 - eps, faults[::-1])
+        )
         return matmul(chances, self._table.reshape(len(faults), -1)).reshape(6, -1)
 
     def tallies(self, coefficients: jax.Array, eta: jax.Array, m: jax.Array) -> tuple[Tally, Tally]:
         each, top = -repeat(-4 / 3 * eta, m) / 4, 2 * self.n
-        monomials = jnp.stack([each**w * (1 - 3 * each) ** (top - w) for w in range(top + 1)])
-        values = jnp.unstack(matmul(coefficients, monomials))
-        kept = values[0] + values[1]
-        scale = 1 / jnp.where(kept == 0, 1, kept)
-        return Tally(*values[:3]), Tally(*(value * scale for value in values[3:]))
+        monomials = [each**w * (1 - 3 * each) ** (top - w) for w in range(top + 1)]
+        # Written out, the sums fuse into the rates; a matrix product would pass through memory.
+        values = [sum(map(jnp.multiply, jnp.unstack(row), monomials)) for row in coefficients]
+        return Tally(*values[:3]), Tally(*values[3:])

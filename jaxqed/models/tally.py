@@ -11,7 +11,7 @@ from jaxqed.models.values import ratio
 
 
 class Tally(NamedTuple):
-    """For each cycle, how the shots that entered it end. The three sum to 1."""
+    """For each cycle, how the shots that entered it end. The three sum to 1, or 0 if none did."""
 
     right: jax.Array
     wrong: jax.Array
@@ -35,20 +35,21 @@ def evolve(advance: Advance, size: int, inputs: Any, cycles: int) -> Tally:
 
 
 def _fall(before: Tally, after: Tally) -> jax.Array:
-    """How far correctness falls, from whichever of it and the infidelity is the smaller."""
-    use_wrong = before.wrong < before.right
-    first = ratio(jnp.where(use_wrong, before.wrong, -before.right), before.right + before.wrong)
-    second = ratio(jnp.where(use_wrong, after.wrong, -after.right), after.right + after.wrong)
-    return second - first
+    """How far correctness falls, times both acceptances. Small infidelities keep their digits."""
+    return after.wrong * before.right - before.wrong * after.right
 
 
 def rates_of(first: Tally, second: Tally, physical_error: jax.Array) -> tuple[Rates, jax.Array]:
-    """The rates from two cycles, and the infidelity after the first."""
-    kept = first.right + first.wrong
-    logical_error = ratio(_fall(first, second) * kept, first.right)
-    rejection = jnp.where(kept == 0, jnp.nan, second.lost)
+    """The rates from two cycles, and the infidelity after the first.
+
+    Either tally may be multiplied by any factor.
+    """
+    kept = second.right + second.wrong
+    logical_error = ratio(_fall(first, second), kept * first.right)
+    rejection = ratio(second.lost, kept + second.lost)
     efficiency = ratio(physical_error - logical_error, rejection)
-    return Rates(rejection, logical_error, physical_error, efficiency), ratio(first.wrong, kept)
+    infidelity = ratio(first.wrong, first.right + first.wrong)
+    return Rates(rejection, logical_error, physical_error, efficiency), infidelity
 
 
 def cycle_of(tally: Tally, index: Any) -> Tally:
@@ -68,7 +69,7 @@ def trajectory_of(tally: Tally) -> Trajectory:
         acceptance=jnp.exp(log_acceptance),
         correctness=ratio(whole.right, kept),
         infidelity=ratio(whole.wrong, kept),
-        drift=-_fall(cycle_of(whole, slice(-1)), tally),
+        drift=ratio(-_fall(cycle_of(whole, slice(-1)), tally), kept[:-1] * kept[1:]),
         rejection=jnp.where(kept[:-1] == 0, jnp.nan, tally.lost),
         log_acceptance=log_acceptance,
     )

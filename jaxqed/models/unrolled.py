@@ -124,4 +124,4 @@ class UnrolledCycles:
         right, wrong, earlier = ends[:, 0] * scale, ends[:, 1] * scale, before(lost, 0.0)
         rare = earlier < 0.5
         summed = (lost - earlier) / jnp.where(rare, 1 - earlier, 1)
-        return Tally(right, wrong, jnp.where(rare, summed, 1 - right - wrong))
+        return Tally(right, wrong, jnp.where(rare, summed, (entered != 0) - right - wrong))

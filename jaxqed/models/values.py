@@ -91,4 +91,4 @@ def nan_unless(valid: Any, values: jax.Array) -> jax.Array:
 def ratio(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
     """NaN where the denominator is 0, without spreading NaN to other results' gradients."""
     undefined = denominator == 0
-    return jnp.where(undefined, jnp.nan, numerator / jnp.where(undefined, 1, denominator))
+    return jnp.where(undefined, jnp.nan, numerator) / jnp.where(undefined, 1, denominator)

@@ -99,7 +99,8 @@ class Grid:
         machine = self.model._machine_for(self._corner)
         memory = machine.choose(2)[1].memory
         if machine.is_uniform(self._corner, self._corner["m"]):
-            return 2**12 if machine.enumerator.has_table(self._corner) else 2 * memory, (2 * machine.n + 16) * float_bytes()
+            tabulated = machine.enumerator.has_table(self._corner)
+            return 2**12 if tabulated else 2 * memory, 16 * float_bytes()
         return 0, 2 * memory
 
     def require_affordable(self) -> None:

@@ -1,6 +1,8 @@
 """A grid of settings as a labelled dataset."""
 
+import os
 from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax.numpy as jnp
@@ -42,11 +44,13 @@ def sweep(
         "Use sweep_to_csv, which streams.",
     )
     arrays = {name: np.empty(grid.shape, jnp.result_type(float)) for name in grid.columns}
-    for place, results in run_blocks(grid, grid.block_shape(chunk_bytes)):
-        for name, values in results.items():
-            arrays[name][place] = values
-        if progress:
-            progress(results["logical_error"].size)
+    # Copying into fresh pages costs as much as a small code's rates, so the columns share the cores.
+    with ThreadPoolExecutor(min(len(arrays), os.cpu_count() or 1)) as pool:
+        for place, results in run_blocks(grid, grid.block_shape(chunk_bytes)):
+            views = [arrays[name][(*place, ...)] for name in results]
+            list(pool.map(np.copyto, views, results.values()))
+            if progress:
+                progress(results["logical_error"].size)
     dataset = xr.Dataset(
         {name: (tuple(grid.axes), values) for name, values in arrays.items()},
         coords={**grid.axes, **grid.scalars},
