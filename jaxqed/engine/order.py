@@ -131,8 +131,8 @@ def _closing_order(
         # A search that has strayed opens ever more rows, and would take cubic time to finish.
         if states[0][2].bit_count() - finished > 2 * _HOPELESS_BITS:
             break
-    order = [*_unwound(states[0][4])][::-1] + [*gf2.set_bits(states[0][3])]
-    return [rows[i] for i in order]
+    *_, left, path = states[0]
+    return [rows[i] for i in (*reversed([*_unwound(path)]), *gf2.set_bits(left))]
 
 
 def _unwound(path: tuple) -> Iterator[int]:

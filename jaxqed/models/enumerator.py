@@ -49,7 +49,7 @@ class Enumerator:
         return counts
 
     def _factors(self, accepted: Any, rejected: Any, xp: Any, times: Any) -> tuple[Any, Any, Any]:
-        """By weight: the first tallies, the second tallies of each label, and the labels between."""
+        """By weight: the first tallies, each label's second tallies, and the labels between."""
         labels = np.arange(1 << self.n)
         ends = xp.stack([accepted[..., 0, :], accepted[..., 1:, :].sum(-2), rejected], -2)
         spread = self._counts[:, labels[:, None] ^ labels].reshape(-1, len(labels))
@@ -113,5 +113,5 @@ class Enumerator:
         each, top = -repeat(-4 / 3 * eta, m) / 4, 2 * self.n
         monomials = [each**w * (1 - 3 * each) ** (top - w) for w in range(top + 1)]
         # Written out, the sums fuse into the rates; a matrix product would pass through memory.
-        values = [sum(map(jnp.multiply, jnp.unstack(row), monomials)) for row in coefficients]
+        values = jnp.unstack(sum(map(jnp.multiply, coefficients.T, monomials)))
         return Tally(*values[:3]), Tally(*values[3:])

@@ -44,7 +44,7 @@ def sweep(
         "Use sweep_to_csv, which streams.",
     )
     arrays = {name: np.empty(grid.shape, jnp.result_type(float)) for name in grid.columns}
-    # Copying into fresh pages costs as much as a small code's rates, so the columns share the cores.
+    # Copying into fresh pages costs as much as a small code's rates, so columns share the cores.
     with ThreadPoolExecutor(min(len(arrays), os.cpu_count() or 1)) as pool:
         for place, results in run_blocks(grid, grid.block_shape(chunk_bytes)):
             views = [arrays[name][(*place, ...)] for name in results]
