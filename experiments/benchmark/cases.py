@@ -11,12 +11,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import stim
 
 import jaxqed
 from experiments.benchmark import peers
 from experiments.benchmark.clock import Row, Timing, check, measure, once, warm
-from tests.reference import dense, values
+from tests.reference import dense, generate, values
 from tests.reference.measure import assert_matches_stim, slope
 
 GRID = {"eps": np.geomspace(1e-4, 1e-2, 100), "eta": np.geomspace(1e-4, 1e-2, 100)}
@@ -178,13 +177,7 @@ def scaling(_: Path) -> Iterator[Row]:
     yield Row("steane, 10^5 cycles, warm", large, large.warm, "10^4 cycles", small.warm)
     timings = []
     for rounds in (100, 1000):
-        circuit = stim.Circuit.generated(
-            "surface_code:rotated_memory_z",
-            distance=3,
-            rounds=rounds,
-            after_clifford_depolarization=1e-4,
-            before_measure_flip_probability=1e-4,
-        )
+        circuit = generate.memory(3, rounds, 1e-4)
         timing, _, rates = measure(partial(jaxqed.CircuitModel, circuit), jaxqed.CircuitModel.rates)
         peers.shot_rate(circuit, float(rates.acceptance))
         timings.append(timing)

@@ -38,7 +38,7 @@ def run(args: argparse.Namespace) -> None:
         cycles = _PLOTTED_CYCLES if model.code.n <= 16 else 2
     # The trajectory is first because it is the likeliest to be refused.
     path = None if cycles is None else model.trajectory(noise, m, cycles)
-    rates = output.watched("rates", model.cost(), 1, partial(model.rates, noise, m))
+    rates = output.watched("rates", model.cost(), partial(model.rates, noise, m))
     first, budget = model.first_order(), budgets.find_budget(args, model, noise, m)
     title = f"{model.code.name} at {options.describe({**noise, 'm': m})}"
     if args.plot and path:

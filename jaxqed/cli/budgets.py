@@ -2,9 +2,11 @@
 
 import argparse
 import math
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from jaxqed import limits
 from jaxqed.cli import output
 from jaxqed.models.budget import ErrorBudget, Model, error_budget
 from jaxqed.models.values import Noise, as_count
@@ -28,9 +30,14 @@ def find_budget(
     args: argparse.Namespace, model: Model, noise: Noise, m: float = 1
 ) -> ErrorBudget | None:
     as_count(args.worst, "--worst")
-    job = partial(error_budget, model, noise, m)
-    # Each of two gradients runs the steps once, then once more from its checkpoints.
-    return output.watched("budget", model.cost(), 4, job) if args.budget else None
+    if not args.budget:
+        return None
+    # Each of two gradients reports its steps twice, and takes five times as long as a value.
+    # Compiled for memory, it needs about 40% of what a plain gradient does.
+    one = model.cost()
+    memory = max(one.memory, min(one.gradient_memory * 2 // 5, limits.memory_limit()))
+    cost = replace(one, updates=4 * one.updates, memory=memory, seconds=10 * one.seconds)
+    return output.watched("budget", cost, partial(error_budget, model, noise, m))
 
 
 def budget_json(budget: ErrorBudget, worst: int) -> dict[str, Any]:

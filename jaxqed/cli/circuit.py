@@ -31,12 +31,10 @@ def run(args: argparse.Namespace) -> None:
     model = options.load_circuit(args)
     noise, cost = options.load_noise(args, model), model.cost()
     budget = budgets.find_budget(args, model, noise)
-    rates = output.watched("rates", cost, 1, partial(model.rates, noise))
+    rates = output.watched("rates", cost, partial(model.rates, noise))
     each = [rates.logical_error] * model.observables
     if model.observables > 1:
-        each = output.watched(
-            "observables", cost, 1, partial(model.observable_errors, noise)
-        ).tolist()
+        each = output.watched("observables", cost, partial(model.observable_errors, noise)).tolist()
     title, notes = f"{args.subject} at {options.describe(noise)}", _notes(model, rates)
     if args.plot:
         import jaxqed

@@ -107,10 +107,10 @@ def progress(what: str, total: int) -> Iterator[Callable[[int], None]]:
             print("\r\x1b[K", end="", file=sys.stderr, flush=True)
 
 
-def watched(what: str, cost: Cost, passes: int, job: Callable[..., Any]) -> Any:
+def watched(what: str, cost: Cost, job: Callable[..., Any]) -> Any:
     """Run `job(progress=...)`. A long one is announced with its cost, and shows progress."""
-    if not cost.fits or passes * cost.seconds < _LONG_SECONDS:
+    if not cost.fits or cost.seconds < _LONG_SECONDS:
         return job(progress=None)
-    note(f"{what}: predicted {dataclasses.replace(cost, seconds=passes * cost.seconds)}")
-    with progress(what, passes * cost.updates) as advance:
+    note(f"{what}: predicted {cost}")
+    with progress(what, cost.updates) as advance:
         return jax.block_until_ready(job(progress=advance))

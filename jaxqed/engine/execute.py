@@ -63,7 +63,8 @@ def _scan(loop: Loop, progress: Progress | None, state: State, distributions: ja
 
     def step(state: State, entry: tuple[Tables, jax.Array, Any]) -> tuple[State, None]:
         if progress:
-            jax.debug.callback(partial(progress, register.size))
+            # Without an operand, differentiation would move the call out of the loop.
+            jax.debug.callback(lambda _: progress(register.size), state.weight)
         return _step(state, *entry), None
 
     steps = loop.tables, kernels, loop.columns

@@ -74,7 +74,8 @@ class Schedule:
         width = max(self.problem.keep, *(run.width for run in self.runs))
         tallies, work = 1 + self.marked, [run.updates for run in self.runs]
         inputs = sum(1 << run.width for run in self.runs)
-        stored = inputs + 2 * (max(work) if self.checkpointed else sum(work))
+        # XLA overlaps the replays of several runs, which was measured to double what they keep.
+        stored = 2 * inputs + 4 * max(work) if self.checkpointed else inputs + 2 * sum(work)
         # Each step also keeps its matrix, which outweighs a narrow register.
         matrices = sum(run.stop - run.start << 2 * min(run.rank, 7) for run in self.runs)
         elements = (_BUFFERS * tallies << width) + 2 * matrices

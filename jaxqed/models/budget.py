@@ -23,6 +23,8 @@ from jaxqed.models.written import WrittenNoise, case_shares, disjoint
 
 Model = CycleModel | CircuitModel
 
+_LARGE_BYTES = 2**28
+
 
 @dataclass(frozen=True, eq=False)
 class Sensitivity:
@@ -92,14 +94,12 @@ def error_budget(
     else:
         subject, noise = model, model._checked(noise)
         parts, cost = {"": model._noise}, model.cost()
-    if cost.fits:
-        limits.require_memory(
-            cost.gradient_memory,
-            "A budget by location",
-            "jax.jvp by a class's noise key gives its entry in twice the memory of the rates.",
-        )
     written = [np.asarray(part.written(noise), float) for part in parts.values()]
-    pulled = [_pull_back(subject, written, m, weights, progress) for weights in np.eye(2)]
+    if cost.gradient_memory < _LARGE_BYTES:
+        pull = partial(_pull_back, progress=progress)
+    else:
+        pull = _compiled_for_memory(_pull_back.lower(subject, written, m, np.ones(2), progress))
+    pulled = [jax.block_until_ready(pull(subject, written, m, weights)) for weights in np.eye(2)]
     tables = [part.table for part in parts.values()]
 
     def by_location(cases: Sequence[np.ndarray]) -> np.ndarray:
@@ -122,6 +122,22 @@ def error_budget(
         for place in part.table.locations
     )
     return ErrorBudget(locations, probabilities, *sensitivities)
+
+
+def _compiled_for_memory(lowered: jax.stages.Lowered) -> Any:
+    """A wide gradient with the least memory that XLA can arrange, refused if that is too much."""
+    try:
+        compiled = lowered.compile(
+            {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
+        )
+    except jax.errors.JaxRuntimeError:  # XLA's options change between releases
+        compiled = lowered.compile()
+    limits.require_memory(
+        getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0),
+        "A budget by location",
+        "jax.jvp by a class's noise key gives its entry in twice the memory of the rates.",
+    )
+    return compiled
 
 
 @partial(jax.jit, static_argnums=4)

@@ -47,7 +47,8 @@ def sweep(
     # Copying into fresh pages costs as much as a small code's rates, so columns share the cores.
     with ThreadPoolExecutor(min(len(arrays), os.cpu_count() or 1)) as pool:
         for place, results in run_blocks(grid, grid.block_shape(chunk_bytes)):
-            views = [arrays[name][(*place, ...)] for name in results]
+            where: Any = (*place, ...)
+            views = [arrays[name][where] for name in results]
             list(pool.map(np.copyto, views, results.values()))
             if progress:
                 progress(results["logical_error"].size)

@@ -1,6 +1,7 @@
 """Error budgets against finite differences."""
 
 import numpy as np
+import pytest
 import stim
 
 import jaxqed
@@ -44,3 +45,14 @@ def test_a_cycles_budget():
                 return getattr(model.rates({**noise, key: factor * p}, 5), name)
 
             close(part.classes[key], slope(rate, 1.0, 1e-3) / rate(1.0), 1e-7)
+
+
+@pytest.mark.slow
+def test_a_wide_budget_is_refused_by_its_real_memory(monkeypatch):
+    model = jaxqed.CircuitModel(generate.memory(5, 3))
+    part = jaxqed.error_budget(model).logical_error
+    by_scale = slope(lambda s: model.rates({"scale": s}).logical_error, 1.0, 1e-3)
+    close(part.elasticities.sum() * part.rate, by_scale, 1e-8)
+    monkeypatch.setenv("JAXQED_MEMORY_GIB", "0.2")
+    with pytest.raises(jaxqed.TooLargeError, match="A budget by location needs"):
+        jaxqed.error_budget(model)

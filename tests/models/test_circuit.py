@@ -30,16 +30,6 @@ def written(text):
     return stim.Circuit(text.replace(";", "\n"))
 
 
-def memory(distance, rounds, p=1e-3):
-    return stim.Circuit.generated(
-        "surface_code:rotated_memory_z",
-        distance=distance,
-        rounds=rounds,
-        after_clifford_depolarization=p,
-        before_measure_flip_probability=p,
-    )
-
-
 @pytest.mark.parametrize("text,acceptance,error", SMALL)
 def test_small_circuits(text, acceptance, error):
     rates = CircuitModel(written(text)).rates()
@@ -159,7 +149,7 @@ def test_forms_of_postselection():
 
 
 def test_an_error_model_gives_its_circuits_rates():
-    circuit = memory(3, 2)
+    circuit = generate.memory(3, 2)
     wanted = jax.tree.leaves(CircuitModel(circuit).rates())
     model = CircuitModel(circuit.detector_error_model(decompose_errors=True))
     close(jax.tree.leaves(model.rates()), wanted, 1e-9)
@@ -186,7 +176,7 @@ def test_a_cycle_exported_to_stim_gives_the_same_numbers():
 
 
 def test_a_few_detectors_of_a_large_circuit_and_the_refusal_of_all():
-    circuit = memory(15, 15)
+    circuit = generate.memory(15, 15)
     selected = range(1500, 1512)
     fired = circuit.compile_detector_sampler(seed=0).sample(20_000)[:, selected]
     acceptance = CircuitModel(circuit, selected).rates().acceptance
@@ -208,7 +198,7 @@ def test_no_observables_and_no_survivors():
 
 
 def test_progress_hears_of_wide_steps():
-    model, heard = CircuitModel(memory(5, 3)), []
+    model, heard = CircuitModel(generate.memory(5, 3)), []
     jax.block_until_ready(model.rates(progress=heard.append))
     assert model.cost().width >= 18 and 0.5 < sum(heard) / model.cost().updates <= 1
 

@@ -65,3 +65,13 @@ def circuit(seed, qubits=5, observables=2):
         lines.append(reading.format(rng.uniform(0, 0.05), q))
         lines.append(f"OBSERVABLE_INCLUDE({q}) rec[-1]" if q < observables else "DETECTOR rec[-1]")
     return stim.Circuit("\n".join(lines))
+
+
+def memory(distance, rounds, p=1e-3):
+    return stim.Circuit.generated(
+        "surface_code:rotated_memory_z",
+        distance=distance,
+        rounds=rounds,
+        after_clifford_depolarization=p,
+        before_measure_flip_probability=p,
+    )
