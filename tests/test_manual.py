@@ -30,7 +30,8 @@ def test_a_wrong_example_is_noticed(tmp_path):
 
 def test_links_lead_somewhere():
     for page in manual.PAGES:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+        prose = re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+        for target in re.findall(r"\]\((?!http)([^)#]+)", prose):
             assert (page.parent / target).exists(), (page.name, target)
 
 
