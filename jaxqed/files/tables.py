@@ -11,6 +11,7 @@ from jaxqed.errors import JaxqedError, shorten
 
 _DELIMITERS = ",;\t| "
 _TITLE_LINES = 200
+_SUMMARY = re.compile(r"(?:(?:grand |sub)?total|sum|mean|average)s?:?", re.IGNORECASE)
 _PLAIN = re.compile(r"[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][+-]?[0-9]{1,3})?")
 _GROUPED = re.compile(
     r"\+?[1-9][0-9]{0,2}([., '_\u2019])[0-9]{3}(?:\1[0-9]{3})*(?:(?!\1)([.,][0-9]+))?"
@@ -112,9 +113,11 @@ def _rows(
 ) -> Iterator[Row]:
     needed = 1 + max(i for i, column in enumerate(columns) if column)
     for number, cells in records:
-        if not "".join(cells).strip("-: ") or cells[0].startswith("#"):
+        if not "".join(cells).strip("-: ") or cells[0].startswith(("#", "```")):
             continue
         where = f"line {number} of {source}"
+        if summary := next(filter(_SUMMARY.fullmatch, cells), None):
+            raise JaxqedError(f"The row on {where} is a summary ({summary}), not data. Remove it.")
         # With spaces between cells, a missing one shifts the rest.
         if any(cells[len(columns) :]) or (delimiter == " " and len(cells) < needed):
             raise JaxqedError(

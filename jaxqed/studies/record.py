@@ -62,17 +62,20 @@ def read_record(path: Path) -> dict[str, Any] | None:
         record = None
     if not isinstance(record, dict) or record.get("format") != FORMAT:
         raise JaxqedError(f"{source} is not the record of a sweep. Move it, or use another name.")
-    if record.get("version") != VERSION:
+    if type(record.get("version")) is int and record["version"] > VERSION:
         raise JaxqedError(
-            f"{source} has format version {record.get('version')}, and this release reads version "
+            f"{source} has format version {record['version']}, and this release reads version "
             f"{VERSION}. Upgrade jaxqed."
         )
     try:
         job, block = record["job"], record["block"]
         sizes = [len(values) for _, values in job["axes"]]
         whole = all(type(b) is int and 1 <= b <= s for b, s in zip(block, sizes, strict=True))
-        whole = whole and isinstance(job["columns"], list) and isinstance(job["fixed"], dict)
-    except (KeyError, TypeError, ValueError):
+        names = [*(key for key, _ in job["axes"]), *job["columns"], *job["fixed"].keys()]
+        whole = whole and record["version"] == VERSION and all(type(n) is str for n in names)
+        numbers = jax.tree.leaves([[values for _, values in job["axes"]], job["fixed"]])
+        whole = whole and all(x == "inf" or math.isfinite(x) for x in numbers)
+    except (AttributeError, KeyError, OverflowError, TypeError, ValueError):
         whole = False
     if not whole:
         raise JaxqedError(f"{source} is damaged. Restore it, or run the sweep again and overwrite.")

@@ -3,6 +3,7 @@
 The rows themselves are the progress: a rerun keeps every whole block and computes the rest.
 """
 
+import codecs
 import contextlib
 import csv
 import io
@@ -120,7 +121,7 @@ def _open(
     if size < path.stat().st_size:
         file.truncate(size)
     if not size:
-        _write(file, _header(grid))
+        _write(file, _header(_names(grid)))
     return file, block, start
 
 
@@ -129,9 +130,9 @@ def _finished_blocks(path: Path, grid: Grid, block: tuple[int, ...]) -> tuple[in
     edited = JaxqedError(f"{path} was changed after the sweep wrote it. {_ELSEWHERE}")
     count, commas = math.prod(grid.blocks(block)), len(_names(grid)) - 1
     with open(path, "rb") as file:
-        header = file.readline()
-        if header != _header(grid):
-            if _header(grid).startswith(header):
+        header, wanted = file.readline(), _header(_names(grid))
+        if header != wanted:
+            if wanted.startswith(header):
                 return 0, 0
             raise edited
         for number in range(count):
@@ -159,12 +160,12 @@ def _names(grid: Grid) -> list[str]:
     return [*grid.axes, *grid.columns]
 
 
-def _header(grid: Grid) -> bytes:
+def _header(names: list[str]) -> bytes:
     # A tag's key begins with "tag:", so no name can be taken for a formula.
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerow(
         name.encode("unicode_escape").decode() if "\n" in name or "\r" in name else name
-        for name in _names(grid)
+        for name in names
     )
     return text.getvalue().encode()
 
@@ -204,12 +205,16 @@ def read_sweep(path: str | os.PathLike[str]) -> "xr.Dataset":
         needed = 16 * math.prod(shape) * (len(axes) + len(columns))
         limits.require_memory(needed, f"Reading {path}", "Read the CSV in pieces instead.")
         with open(path, "rb") as file:
-            lines = [sum(line.endswith(b"\n") for line in file) - 1, math.prod(shape)]
+            header = file.readline().removeprefix(codecs.BOM_UTF8).rstrip()
+            lines = [sum(line.endswith(b"\n") for line in file), math.prod(shape)]
     except OSError as error:
         raise JaxqedError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    edited = JaxqedError(f"{path} was changed after the sweep wrote it. Read it as a plain CSV.")
+    if not _header([*axes, *columns]).startswith(header):
+        raise edited
     if lines[0] < lines[1]:
         raise JaxqedError(
-            f"{path} has {max(lines[0], 0):,} of {lines[1]:,} rows. Rerun the sweep to finish it."
+            f"{path} has {lines[0]:,} of {lines[1]:,} rows. Rerun the sweep to finish it."
         )
     try:
         table = np.loadtxt(path, delimiter=",", skiprows=1, ndmin=2, encoding="utf-8")
@@ -221,7 +226,7 @@ def read_sweep(path: str | os.PathLike[str]) -> "xr.Dataset":
     except ValueError:
         intact = False
     if not intact:
-        raise JaxqedError(f"{path} was changed after the sweep wrote it. Read it as a plain CSV.")
+        raise edited
     scalars = {key: float(v) for key, v in job["fixed"].items() if isinstance(v, float | str)}
     variables = zip(columns, arrays[len(axes) :], strict=True)
     return xr.Dataset({name: (tuple(axes), v) for name, v in variables}, coords=axes | scalars)

@@ -77,6 +77,7 @@ def test_tables(text):
         ("shots,accepted\n1.234E+11,5", "spreadsheet may have rounded"),
         ("shots,kept,accepted\n3,2,1", "two accepted columns"),
         ("shots,accepted,discards\n3,2,2", "do not sum to 3"),
+        ("note,shots,accepted\na,3,2\nTotal,3,2", "line 3 .* is a summary"),
         ("shots,accepted\n", "No rows"),
         ("1,2\n3,4", "No header row"),
     ],

@@ -80,6 +80,16 @@ def test_other_results_are_left_alone(path):
     assert write(path, overwrite=True) == 42 and path.read_bytes() == whole
 
 
+def test_swapped_columns_and_a_damaged_record_are_not_misread(path):
+    path.write_text(path.read_text().replace("rejection,logical_error", "logical_error,rejection"))
+    with pytest.raises(JaxqedError, match="was changed"):
+        jaxqed.read_sweep(path)
+    record = path.with_name("grid.csv.json")
+    record.write_text(record.read_text().replace('"fixed": {}', '"fixed": {"p1": "n/a"}'))
+    with pytest.raises(JaxqedError, match="is damaged"):
+        jaxqed.read_sweep(path)
+
+
 def test_a_later_format_is_refused(path):
     record = path.with_name("grid.csv.json")
     record.write_text(json.dumps(json.loads(record.read_text()) | {"version": 2}))
