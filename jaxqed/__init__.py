@@ -23,7 +23,7 @@ from jaxqed.models.results import CircuitRates, FirstOrder, Rates, State, Trajec
 
 if TYPE_CHECKING:
     from jaxqed import analysis, optimize, plot
-    from jaxqed.models.budget import ErrorBudget, error_budget
+    from jaxqed.models.budget import ErrorBudget, Sensitivity, error_budget
     from jaxqed.studies.counts import Counts, read_counts
     from jaxqed.studies.fit import Fit, fit
     from jaxqed.studies.stream import read_sweep, sweep_to_csv
@@ -41,6 +41,7 @@ _HOMES = {
     "Counts": "studies.counts",
     "ErrorBudget": "models.budget",
     "Fit": "studies.fit",
+    "Sensitivity": "models.budget",
     "error_budget": "models.budget",
     "fit": "studies.fit",
     "read_counts": "studies.counts",
@@ -63,6 +64,7 @@ __all__ = [
     "JaxqedWarning",
     "Location",
     "Rates",
+    "Sensitivity",
     "State",
     "TooLargeError",
     "Trajectory",

@@ -1,10 +1,16 @@
 """The project's exceptions and its warning."""
 
 import difflib
+import functools
+import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from sys import _getframe
+from typing import ParamSpec, TypeVar
+
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
 
 
 class JaxqedError(ValueError):
@@ -41,3 +47,25 @@ def shorten(text: object, length: int = 60) -> str:
     """`text` cut to fit a message."""
     whole = str(text)
     return whole if len(whole) <= length else whole[: length - 3] + "..."
+
+
+def checks_classes(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """Refuse another kind of object for an argument that is annotated with one of our classes."""
+    signature = inspect.signature(function)
+    wanted = {
+        name: kind
+        for name, kind in function.__annotations__.items()
+        if isinstance(kind, type) and kind.__module__.startswith("jaxqed.") and name != "return"
+    }
+
+    @functools.wraps(function)
+    def checked(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        for name, value in signature.bind(*args, **kwargs).arguments.items():
+            if not isinstance(value, wanted.get(name, object)):
+                raise JaxqedError(
+                    f"{function.__name__} was given {type(value).__name__} as its {name}. "
+                    f"Give {wanted[name].__name__}."
+                )
+        return function(*args, **kwargs)
+
+    return checked

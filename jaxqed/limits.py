@@ -86,5 +86,5 @@ def require_memory(needed: int, what: str, remedy: str) -> None:
     if needed > limit:
         raise TooLargeError(
             f"{what} needs {format_bytes(needed)}, and the memory limit is "
-            f"{format_bytes(limit)} (set by {MEMORY_VARIABLE}). {remedy}"
+            f"{format_bytes(limit)} ({MEMORY_VARIABLE} changes it). {remedy}"
         )

@@ -11,13 +11,14 @@ from jaxqed import limits
 from jaxqed.analysis.decoders import REJECT, Decoder, lookup_decoder
 from jaxqed.engine.convolution import matmul
 from jaxqed.engine.cost import float_bytes
-from jaxqed.errors import JaxqedError
+from jaxqed.errors import JaxqedError, checks_classes
 from jaxqed.models.cycle import CycleModel
 from jaxqed.models.dense import WITHOUT_MATRICES, require_dense
 from jaxqed.models.machine import Interval, Machine
 from jaxqed.models.values import Noise, as_count
 
 
+@checks_classes
 def correction_kernel(
     model: CycleModel, noise: Noise, m: Any = 1, decoder: Decoder | None = None
 ) -> jax.Array:
@@ -35,6 +36,7 @@ def correction_kernel(
     return _kernel(_branches(*model._with_interval(noise, m)), destinations)
 
 
+@checks_classes
 def corrected_populations(
     model: CycleModel, noise: Noise, m: Any, cycles: int, decoder: Decoder | None = None
 ) -> jax.Array:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxqed import limits
 from jaxqed.codes.lightest import LightestErrors
 from jaxqed.codes.parsing import PauliLike
-from jaxqed.errors import JaxqedError
+from jaxqed.errors import JaxqedError, checks_classes
 from jaxqed.models.cycle import CycleModel
 from jaxqed.models.dense import require_dense
 from jaxqed.models.labels import split
@@ -41,6 +41,7 @@ def _outcome_bits(model: CycleModel, memory: int) -> int:
     return bits
 
 
+@checks_classes
 def lookup_decoder(
     model: CycleModel,
     table: Mapping[Any, PauliLike | None] | None = None,
@@ -68,6 +69,7 @@ def lookup_decoder(
     return Decoder(corrections[None], np.zeros((1, 1 << bits), int))
 
 
+@checks_classes
 def memory_decoder(
     model: CycleModel,
     rule: Callable[[tuple[int, ...]], PauliLike | None] | None = None,

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxqed.analysis.kernels import as_kernel
 from jaxqed.codes.code import Code
 from jaxqed.engine.convolution import circulant, matmul
-from jaxqed.errors import warn
+from jaxqed.errors import checks_classes, warn
 from jaxqed.models.cycle import CycleModel
 from jaxqed.models.dense import bordered, require_dense
 from jaxqed.models.machine import Machine
@@ -39,6 +39,7 @@ class Perturbations:
     cycle: jax.Array
 
 
+@checks_classes
 def expansion(model: CycleModel, m: Any = 1, noise: Noise | None = None) -> Expansion:
     """The kernels' derivatives at zero noise, in the units of `model.first_order(noise)`."""
     require_dense(model.code.n, "The expansion")
@@ -59,6 +60,7 @@ def _expansion(machine: Machine, noise: Noise | None, m: jax.Array) -> Expansion
     return Expansion(ideal, check, gate, (check + m * matmul(ideal, gate))[:-1, :-1])
 
 
+@checks_classes
 def perturbations(model: CycleModel, noise: Noise, m: Any = 1) -> Perturbations:
     """The three perturbation matrices."""
     check, gate = model.check_kernel(noise), model.gate_kernel(noise, m)
@@ -66,6 +68,7 @@ def perturbations(model: CycleModel, noise: Noise, m: Any = 1) -> Perturbations:
     return Perturbations(check - ideal, gate - jnp.eye(len(gate)), matmul(check, gate) - ideal)
 
 
+@checks_classes
 def accepted_leakage(kernel: Any, code: Code) -> jax.Array:
     """The injection l: the probability that one cycle takes the target to accepted leakage."""
     return as_kernel(kernel, code)[1 << code.k : -1, 0].sum()
@@ -76,6 +79,7 @@ def leakage_from_acceptance(first: Any, second: Any) -> jax.Array:
     return jnp.asarray(2 * as_floats(first, "first", 0, 1) - as_floats(second, "second", 0, 1) - 1)
 
 
+@checks_classes
 def first_order_trajectory(kernel: Any, code: Code, cycles: int) -> Trajectory:
     """The trajectory to first order in A - A_0, for a check that sees every syndrome.
 
@@ -90,6 +94,7 @@ def first_order_trajectory(kernel: Any, code: Code, cycles: int) -> Trajectory:
     )
 
 
+@checks_classes
 def leading_efficiency(model: CycleModel, m: Any, noise: Noise | None = None) -> jax.Array:
     """SE_0(m) = (m - gamma) / (alpha + beta m), at eps = eta or in the proportions of `noise`.
 
@@ -110,6 +115,7 @@ def leading_efficiency(model: CycleModel, m: Any, noise: Noise | None = None) ->
     return ratio((physical - first.gate_gamma) * m - first.gamma, first.alpha + first.beta * m)
 
 
+@checks_classes
 def efficiency_gap(model: CycleModel, noise: Noise, m: Any) -> jax.Array:
     """The exact SE(m) less SE_0(m)."""
     return model.rates(noise, m).efficiency - leading_efficiency(model, m, noise)

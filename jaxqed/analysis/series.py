@@ -14,6 +14,7 @@ from jaxqed import limits
 from jaxqed.analysis.counting import check_blocks, graded
 from jaxqed.engine.convolution import circulant, matmul
 from jaxqed.engine.cost import float_bytes
+from jaxqed.errors import checks_classes
 from jaxqed.models.cycle import CycleModel
 from jaxqed.models.dense import WITHOUT_MATRICES, require_dense
 from jaxqed.models.machine import Machine
@@ -23,6 +24,7 @@ from jaxqed.models.values import Noise, as_count, as_scalar
 from jaxqed.models.written import WrittenNoise
 
 
+@checks_classes
 def taylor_kernel(
     model: CycleModel, order: int, m: Any = 1, noise: Noise | None = None
 ) -> jax.Array:
@@ -33,6 +35,7 @@ def taylor_kernel(
     return _kernel(*model._optional(noise), as_scalar(m, "m", 1), _checked_order(model, order))
 
 
+@checks_classes
 def taylor_rates(model: CycleModel, order: int, m: Any = 1, noise: Noise | None = None) -> Rates:
     """The rates as coefficients of x^0 .. x^order, with x as in `taylor_kernel`.
 

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxqed.errors import checks_classes
 from jaxqed.models.results import PEC_THRESHOLD, Rates
 from jaxqed.models.values import as_floats
 
@@ -26,6 +27,7 @@ class ShotCost:
     worthwhile: jax.Array
 
 
+@checks_classes
 def shot_cost(rates: Rates, units: Any) -> ShotCost:
     """The paper's cost of `units` cycles: exp(4 e_p units) against exp((p_rej + 4 e_l) units).
 

@@ -11,7 +11,7 @@ from jaxqed import limits
 from jaxqed.analysis.kernels import as_kernel, ideal_check
 from jaxqed.codes.code import Code
 from jaxqed.engine.convolution import matmul
-from jaxqed.errors import JaxqedError
+from jaxqed.errors import JaxqedError, checks_classes
 from jaxqed.models.values import as_floats
 
 _SQUARINGS = 56  # past 2^53 cycles, any gap that a float can hold has closed
@@ -53,6 +53,7 @@ def _cubic(kernel: jax.Array) -> jax.Array:
     return kernel
 
 
+@checks_classes
 def spectrum(kernel: Any, code: Code) -> Spectrum:
     """The spectrum of a cycle's kernel. It uses `eigvals`, which does not export for CUDA."""
     kernel = _cubic(as_kernel(kernel, code))
@@ -87,6 +88,7 @@ def _long_run(kernel: jax.Array) -> LongRun:
     return LongRun(state, rejection, jnp.where(rejection == 0, jnp.inf, visits.sum()))
 
 
+@checks_classes
 def flux(kernel: Any, code: Code, populations: Any = None) -> jax.Array:
     """Entry [to, from] is the probability that moves between logical, leakage and rejected.
 

@@ -16,7 +16,7 @@ from jaxqed.codes.automorphisms import Automorphisms, group_order
 from jaxqed.codes.code import Code
 from jaxqed.codes.lightest import LightestErrors
 from jaxqed.engine.convolution import matmul
-from jaxqed.errors import JaxqedError
+from jaxqed.errors import JaxqedError, checks_classes
 from jaxqed.models.cycle import CycleModel
 
 
@@ -41,6 +41,7 @@ class Symmetry:
         return tuple(map(len, self.orbits))
 
 
+@checks_classes
 def symmetry(code: Code, permutations: Iterable[Sequence[int]] | None = None) -> Symmetry:
     """All wire permutations that respect the code's basis, or the group of the given ones.
 
@@ -96,6 +97,7 @@ def _components(actions: Sequence[np.ndarray], size: int) -> np.ndarray:
     return connected_components(graph, directed=False)[1]
 
 
+@checks_classes
 def symmetric_check(code: Code, before: Any, after: Any) -> jax.Array:
     """N_post T_0 N_pre: an ideal check between layers of equal noise on every data qubit.
 
@@ -106,6 +108,7 @@ def symmetric_check(code: Code, before: Any, after: Any) -> jax.Array:
     return matmul(post, matmul(ideal_check(code), pre))
 
 
+@checks_classes
 def group_average(kernel: Any, group: Symmetry) -> jax.Array:
     """The mean of P_g M P_g^-1 over the group, taken over orbits of entries, not over elements."""
     kernel = as_kernel(kernel, group.code)

@@ -6,6 +6,7 @@ from functools import partial
 import jax
 
 from jaxqed.analysis.counting import check_blocks, graded
+from jaxqed.errors import checks_classes
 from jaxqed.models.cycle import CycleModel
 from jaxqed.models.dense import bordered, require_dense
 from jaxqed.models.machine import Machine
@@ -21,6 +22,7 @@ class Truncation:
     discarded: jax.Array
 
 
+@checks_classes
 def truncated_kernel(model: CycleModel, noise: Noise, max_faults: int) -> Truncation:
     """T over the patterns of at most z = `max_faults` faults, divided by their probability Z_z."""
     require_dense(model.code.n, "The truncated kernel")

@@ -7,11 +7,12 @@ import stim
 from jaxqed.circuits.operations import Operation, assemble
 from jaxqed.codes import paulis
 from jaxqed.codes.code import Code
-from jaxqed.errors import JaxqedError
+from jaxqed.errors import JaxqedError, checks_classes
 
 _TO_Z_BASIS = {1: "H", 2: "H_YZ"}
 
 
+@checks_classes
 def paper_check(code: Code) -> stim.Circuit:
     """The paper's check: stabilizer j is copied onto ancilla n + j, one gate per tick.
 
@@ -27,6 +28,7 @@ def paper_check(code: Code) -> stim.Circuit:
     return stim.Circuit("\nTICK\n".join(lines))
 
 
+@checks_classes
 def flagged_check(code: Code) -> stim.Circuit:
     """A flagged check for an iceberg code, in which no single fault is an unseen logical error.
 

@@ -24,7 +24,7 @@ NOISE_MODELS: dict[str, dict[str, float]] = {
 }
 
 
-def add_noise(circuit: stim.Circuit, model: str = "paper", p: float = 1e-3) -> stim.Circuit:
+def add_noise(circuit: stim.Circuit, noise_model: str = "paper", p: float = 1e-3) -> stim.Circuit:
     """A noiseless circuit under the "paper", "uniform" or "si1000" noise model of strength `p`.
 
     Each channel is tagged with its class, so a `CircuitModel` can vary the classes separately.
@@ -34,9 +34,16 @@ def add_noise(circuit: stim.Circuit, model: str = "paper", p: float = 1e-3) -> s
     DEPOLARIZE1[p1](0.01) 0
     M[readout](0.01) 0
     """
-    if str(model).lower() not in NOISE_MODELS:
-        raise unknown("noise model", model, NOISE_MODELS)
-    weights = NOISE_MODELS[model.lower()]
+    model = str(noise_model).lower()
+    if model not in NOISE_MODELS:
+        raise unknown("noise model", noise_model, NOISE_MODELS)
+    try:
+        weights, p = NOISE_MODELS[model], float(p)
+    except (TypeError, ValueError):
+        raise JaxqedError(
+            "p is not one concrete number. To vary or differentiate it, build the model once and "
+            "use the noise key 'scale'."
+        ) from None
     largest = 1 / max(weights.values())
     if not 0 <= p <= largest:
         raise JaxqedError(f"p = {p} is outside [0, {largest:g}], the range of the {model} model.")
@@ -46,7 +53,7 @@ def add_noise(circuit: stim.Circuit, model: str = "paper", p: float = 1e-3) -> s
             f"The circuit already has noise ({noisy.name}), and a noise model would double it. "
             "Leave the model out, or pass circuit.without_noise()."
         )
-    return assemble(insert_noise(operations, {k: w * float(p) for k, w in weights.items()}))
+    return assemble(insert_noise(operations, {k: w * p for k, w in weights.items()}))
 
 
 def insert_noise(

@@ -7,7 +7,7 @@ from typing import Any
 
 from jaxqed.cli import budgets, options, output
 from jaxqed.cli.pictures import picture, require_picture
-from jaxqed.models.results import PEC_THRESHOLD, FirstOrder, Rates, Trajectory
+from jaxqed.models.results import MIXED_INFIDELITY, PEC_THRESHOLD, FirstOrder, Rates, Trajectory
 
 _PLOTTED_CYCLES = 20
 _LISTED_CYCLES = 20
@@ -38,7 +38,9 @@ def run(args: argparse.Namespace) -> None:
         cycles = _PLOTTED_CYCLES if model.code.n <= 16 else 2
     # The trajectory is first because it is the likeliest to be refused.
     path = None if cycles is None else model.trajectory(noise, m, cycles)
-    rates = output.watched("rates", model.cost(), partial(model.rates, noise, m))
+    job = partial(model._rates_and_infidelity, noise, m)
+    rates, infidelity = output.watched("rates", model.cost(), job)
+    doubt = _doubt(rates, infidelity)
     first, budget = model.first_order(), budgets.find_budget(args, model, noise, m)
     title = f"{model.code.name} at {options.describe({**noise, 'm': m})}"
     if args.plot and path:
@@ -50,28 +52,39 @@ def run(args: argparse.Namespace) -> None:
             if budget:
                 budgets.draw_budget(budget, args.worst, panels[2:])
     if args.json:
-        result = {
+        result: dict[str, Any] = {
             "code": model.code.name,
             "n": model.code.n,
             "k": model.code.k,
             "noise": noise,
             "m": m,
         }
-        result |= vars(rates) | vars(first) | {"beats_pec": bool(rates.efficiency > PEC_THRESHOLD)}
+        result |= vars(rates) | vars(first)
+        result["beats_pec"] = not doubt and bool(rates.efficiency > PEC_THRESHOLD)
+        result["notes"] = [doubt] if doubt else []
         result |= {"trajectory": path} if path else {}
         output.print_json(
             result | ({"budget": budgets.budget_json(budget, args.worst)} if budget else {})
         )
         return
     output.say(f"{title} (n = {model.code.n}, k = {model.code.k})")
-    _print_rates(rates, first)
+    _print_rates(rates, first, doubt)
     if path:
         _print_trajectory(path)
     if budget:
         budgets.print_budget(budget, args.worst)
 
 
-def _print_rates(rates: Rates, first: FirstOrder) -> None:
+def _doubt(rates: Rates, infidelity: float) -> str:
+    """Why SE says nothing here, if the state is near the fully mixed one."""
+    if rates.rejection > 0.5:
+        return "Over half of the shots are rejected in each cycle, and there SE loses its meaning."
+    if infidelity > MIXED_INFIDELITY:
+        return "Over a third of the survivors are wrong, and there SE loses its meaning."
+    return ""
+
+
+def _print_rates(rates: Rates, first: FirstOrder, doubt: str) -> None:
     output.table(
         ["quantity", "value", "meaning"],
         [
@@ -90,16 +103,16 @@ def _print_rates(rates: Rates, first: FirstOrder) -> None:
     elif math.isnan(rates.efficiency):
         why = "nothing is rejected" if not rates.rejection else "no accepted shot is correct"
         output.say(f"SE is undefined, because {why}.")
+    elif rates.efficiency > PEC_THRESHOLD and doubt:
+        output.say("SE is above 1/4, but that shows no advantage.")
     elif rates.efficiency > PEC_THRESHOLD:
         output.say("SE passes 1/4: detection before PEC needs fewer shots than PEC alone.")
     else:
         output.say(
             "SE does not pass 1/4: PEC alone needs fewer shots. See 'jaxqed optimize interval'."
         )
-    if rates.rejection > 0.5:
-        output.say(
-            "Over half of the shots are rejected in each cycle, and there SE loses its meaning."
-        )
+    if doubt:
+        output.say(doubt)
     if first.gate_gamma > 0:
         output.say(
             "The hypothesis c_prop < d fails: single gate faults add "

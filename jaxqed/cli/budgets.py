@@ -79,4 +79,4 @@ def draw_budget(budget: ErrorBudget, worst: int, panels: list["Axes"]) -> None:
     from jaxqed import plot
 
     for rate, ax in zip(RATES, panels, strict=True):
-        plot.budget(budget, rate, ax, worst=min(worst, 12))
+        plot.error_budget(budget, rate, ax, worst=min(worst, 12))

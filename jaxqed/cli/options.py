@@ -161,8 +161,7 @@ def load_cycle(args: argparse.Namespace) -> CycleModel:
 
 
 def load_circuit(args: argparse.Namespace) -> CircuitModel:
-    p = DEFAULT_STRENGTH if args.p is None else parse_number(args.p, "--p")
-    noise_model = args.noise_model or (None if args.p is None else "paper")
+    noise_model, p = args.noise_model, None if args.p is None else parse_number(args.p, "--p")
     if args.code is not None:
         if args.postselect is not None:
             raise JaxqedError(

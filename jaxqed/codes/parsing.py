@@ -58,7 +58,7 @@ def _parse(pauli: PauliLike, where: str) -> tuple[stim.PauliString, bool]:
     if not isinstance(pauli, str):
         raise JaxqedError(
             f"{where} is {shorten(repr(pauli))}, not a string or stim.PauliString. "
-            "For binary matrices use Code.from_css or Code.from_symplectic."
+            "Write it like 'ZZII'. Only the stabilizers of from_css and from_symplectic are binary."
         )
     compact = re.sub(r"[\s\u2297]", "", normalize(pauli)).replace("\u2212", "-")
     sign, body = _SIGNED.findall(compact)[0]
@@ -128,6 +128,8 @@ def _require_one_pauli(entry: str, where: str) -> None:
 
 def binary_matrix(matrix: Any, name: str) -> np.ndarray:
     """A dense or SciPy sparse matrix of zeros and ones, as a Boolean array."""
+    if matrix is None:
+        raise JaxqedError(f"{name} is None. For no checks of that type, give [].")
     if hasattr(matrix, "toarray"):
         require_code_size(max(matrix.shape) // 2)
         matrix = matrix.toarray()

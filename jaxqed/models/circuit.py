@@ -15,7 +15,7 @@ from jaxqed.codes.code import Code
 from jaxqed.engine.cost import Cost
 from jaxqed.engine.execute import Progress
 from jaxqed.engine.faults import Location, circuit_faults, error_model_faults
-from jaxqed.errors import JaxqedError, unknown
+from jaxqed.errors import JaxqedError, checks_classes, unknown
 from jaxqed.models.identity import Immutable, fingerprint
 from jaxqed.models.postselection import Postselection, selected_detectors
 from jaxqed.models.precision import warn_if_unresolved
@@ -32,7 +32,8 @@ class CircuitModel(Immutable):
 
     `postselect` is "all", "none", "marked" (a non-zero fourth coordinate), detector indices, a
     Boolean mask, or a function of a detector's index and coordinates. Other detectors are summed
-    out: nothing is decoded. A noiseless circuit takes a `noise_model` of strength `p`.
+    out: nothing is decoded. A noiseless circuit takes a `noise_model` of strength `p`; given
+    only one of them, the other is "paper" or 1e-3.
 
     >>> circuit = stim.Circuit('''
     ...     DEPOLARIZE2(0.15) 0 1
@@ -55,16 +56,16 @@ class CircuitModel(Immutable):
         postselect: Postselection = "all",
         *,
         noise_model: str | None = None,
-        p: float = 1e-3,
+        p: float | None = None,
     ) -> None:
         if isinstance(circuit, stim.DetectorErrorModel):
-            if noise_model is not None:
+            if noise_model is not None or p is not None:
                 raise JaxqedError("An error model has its own noise. Leave the noise model out.")
             table = error_model_faults(circuit)
             inputs = ["error model", table.detectors, table.observables]
             inputs += [*map(str, table.locations), *table.written.tolist()]
         else:
-            circuit = circuit if noise_model is None else add_noise(circuit, noise_model, p)
+            circuit = _with_noise(circuit, noise_model, p)
             operations = unroll(circuit)
             table, inputs = circuit_faults(operations), ["circuit", *operations]
         selected = selected_detectors(circuit, postselect)
@@ -77,13 +78,14 @@ class CircuitModel(Immutable):
         )
 
     @classmethod
+    @checks_classes
     def preparation(
         cls,
         circuit: stim.Circuit,
         code: Code,
         *,
         noise_model: str | None = None,
-        p: float = 1e-3,
+        p: float | None = None,
         data: Iterable[int] | None = None,
         final_check: bool = True,
     ) -> "CircuitModel":
@@ -93,9 +95,9 @@ class CircuitModel(Immutable):
         noiseless circuit gets the paper's noise model by default. With `final_check`, an ideal
         check also rejects; without it, any wrong label counts as a logical error.
         """
-        if noise_model is not None or not any(op.is_noisy for op in unroll(circuit)):
-            circuit = add_noise(circuit, noise_model or "paper", p)
-        return cls(completed(circuit, code, data, final_check))
+        if not any(op.is_noisy for op in unroll(circuit)):
+            noise_model = noise_model or "paper"
+        return cls(completed(_with_noise(circuit, noise_model, p), code, data, final_check))
 
     def __repr__(self) -> str:
         return (
@@ -173,6 +175,12 @@ class CircuitModel(Immutable):
 
     def _cases(self, noise: Noise) -> jax.Array:
         return disjoint(self._noise.table, self._noise.written(noise))
+
+
+def _with_noise(circuit: stim.Circuit, noise_model: str | None, p: float | None) -> stim.Circuit:
+    if noise_model is None and p is None:
+        return circuit
+    return add_noise(circuit, noise_model or "paper", 1e-3 if p is None else p)
 
 
 @partial(jax.jit, static_argnums=2)

@@ -41,7 +41,8 @@ class CycleModel(Immutable):
     noiseless circuit gets the noise model, and a noisy one keeps its own noise. `data` lists the
     circuits' data qubits. `target` is the logical basis state, as an integer or a string of bits.
     `baseline` is "paper" for one physical gate in each layer, or "unencoded" for k. That gate
-    fails with probability eta or, for a noisy `gate`, with a data qubit's mean chance of any fault.
+    fails with probability eta; eta2 if `gate` has only two-qubit gates; or, if `gate` is noisy, a
+    data qubit's mean chance of any fault.
 
     An interval `m` is a real number of layers, or a list of dicts, one for each layer, that
     override the gate noise.

@@ -101,7 +101,7 @@ class Machine:
             strengths = self.gate.noise.by_qubit(noise, self.gate.labels.data)
             spared = jax.lax.scan(lambda a, p: (compose(a, -p), None), jnp.zeros(self.n), strengths)
             return -spared[0].mean()
-        source = source_key("eta", noise) or "eta"
+        source = source_key("eta" if "eta" in self.gate.noise.members else "eta2", noise) or "eta"
         value = noise[source]
         total = jnp.asarray(sum(value.values()) if isinstance(value, Mapping) else value, float)
         if source == "eps" and total.ndim:

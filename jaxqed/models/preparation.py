@@ -30,6 +30,8 @@ def completed(
         remedy = (
             f"It matches in another order of qubits: try data={order} (--data)."
             if order and tuple(order) != labels.data
+            else "Flip that stabilizer's sign in the code, or correct it in the circuit."
+            if how == "is -1"
             else "Give the code in the circuit's qubit order, with logicals that are definite."
         )
         cause = f"{labels.name(j)} {how}"
@@ -41,10 +43,19 @@ def completed(
     for j in np.flatnonzero(assemble(bare).reference_sample()[-code.n :]):
         if j >= code.k:
             raise JaxqedError(unprepared(int(j), "is -1"))
+    if not circuit.num_detectors:
+        circuit_faults(detect_all_measurements(operations), _random_measurement)
     ending = labels.readout(labels.paulis[: code.k] if final_check else labels.paulis)
     for generator in code.generators if final_check else ():
         ending += [measure(generator, labels.data), Operation("DETECTOR", ("rec[-1]",))]
     return assemble([*detect_all_measurements(operations), Operation("TICK"), *ending])
+
+
+def _random_measurement(_: str, index: int) -> str:
+    return (
+        f"Measurement {index} is random even without noise, so it cannot decide acceptance. Add a "
+        "DETECTOR for each parity to accept on, or an empty DETECTOR to accept on none."
+    )
 
 
 def _matching_order(labels: Labels, circuit: stim.Circuit) -> list[int] | None:

@@ -14,10 +14,10 @@ from scipy.stats import qmc
 
 from jaxqed.errors import JaxqedError, warn
 from jaxqed.models.budget import Model
+from jaxqed.models.results import MIXED_INFIDELITY
 from jaxqed.models.values import Noise, as_count, as_scalar
 from jaxqed.optimize.descent import Descent, Solution, Terms
 from jaxqed.optimize.hardware import Hardware
-from jaxqed.optimize.jobs import MIXED_INFIDELITY
 
 _SAMPLES, _STARTS = 128, 3
 _TINY = 1e-30

@@ -13,10 +13,10 @@ from scipy.optimize import brentq
 from jaxqed.errors import JaxqedError, TooLargeError, unknown
 from jaxqed.models.classes import CHECK_KEYS, GATE_KEYS
 from jaxqed.models.cycle import CycleModel
-from jaxqed.models.results import PEC_THRESHOLD
+from jaxqed.models.results import MIXED_INFIDELITY, PEC_THRESHOLD
 from jaxqed.models.values import Noise, as_scalar
 from jaxqed.optimize.intervals import interval
-from jaxqed.optimize.jobs import MIXED_INFIDELITY, require_concrete_cycle
+from jaxqed.optimize.jobs import require_concrete_cycle
 
 _STEP, _STEPS = math.log(2), 20
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxqed.errors import JaxqedError, unknown
 from jaxqed.models.cycle import CycleModel
-from jaxqed.models.results import PEC_THRESHOLD
+from jaxqed.models.results import MIXED_INFIDELITY, PEC_THRESHOLD
 from jaxqed.models.values import Noise, as_count, as_scalar
 from jaxqed.optimize import jobs
 from jaxqed.optimize.jobs import Goal, Job, Outcome
@@ -68,8 +68,8 @@ def interval(
         raise unknown("objective", objective, ("efficiency", *jobs.OBJECTIVES))
     if (objective == "efficiency") != (depth is None) or (depth is None and min_acceptance):
         raise JaxqedError(
-            "The objectives 'shot_cost' and 'error' need a depth, and a depth or a floor on "
-            "acceptance needs one of them. Give both, or neither."
+            "The objectives 'shot_cost' and 'error' need a depth, and only they take a depth or a "
+            "floor on acceptance. Give the objective (--objective) and the depth (--depth)."
         )
     limit = float(as_scalar(max_rejection, "max_rejection", 0, 1))
     max_m = as_count(max_m, "max_m", 1)
@@ -82,7 +82,7 @@ def interval(
     def broken_limit(m: int) -> str | None:
         if not rates(m).rejection <= limit:
             return "max_rejection"
-        return "mixing" if cycle(m)[1] > jobs.MIXED_INFIDELITY else "max_m" if m > max_m else None
+        return "mixing" if cycle(m)[1] > MIXED_INFIDELITY else "max_m" if m > max_m else None
 
     if broken_limit(1) == "mixing":
         raise JaxqedError("Even m = 1 leaves over a third of the survivors wrong. Lower the noise.")

@@ -14,14 +14,13 @@ import numpy as np
 from jaxqed.errors import JaxqedError, unknown
 from jaxqed.models.cycle import CycleModel
 from jaxqed.models.machine import DENSE_QUBITS, Machine
+from jaxqed.models.results import MIXED_INFIDELITY
 from jaxqed.models.values import Noise, as_count, as_scalar, is_traced, nan_unless
 
 Segment = tuple[int, int]  # layers start .. stop-1, then a check
 Runs = Sequence[tuple[Segment, int]]  # segments in order, each with a number of repeats
 
 OBJECTIVES = ("shot_cost", "error")
-# Biased noise can mix the state while rejecting few shots, so rejection alone is no guard.
-MIXED_INFIDELITY = 1 / 3
 _BATCH_BYTES = 2**25
 
 
@@ -60,7 +59,7 @@ def checked_goal(objective: str, min_acceptance: Any) -> Goal:
 
 def require_concrete_cycle(model: Any, noise: Any) -> None:
     if not isinstance(model, CycleModel):
-        raise JaxqedError("Only a cycle has checks to place. Give a CycleModel, or a code.")
+        raise JaxqedError("Only a cycle has checks to place. Give CycleModel(code).")
     if is_traced(noise):
         raise JaxqedError("An optimiser needs concrete noise. Call it outside jit, grad and vmap.")
 

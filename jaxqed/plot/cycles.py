@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from jaxqed.errors import unknown
+from jaxqed.errors import checks_classes, unknown
 from jaxqed.models.cycle import CycleModel
 from jaxqed.models.results import PEC_THRESHOLD, Trajectory
 from jaxqed.models.values import Noise
@@ -20,6 +20,7 @@ def field_of(result: Any, field: str) -> np.ndarray:
     return np.asarray(getattr(result, field))
 
 
+@checks_classes
 def trajectory(
     result: Trajectory, field: str = "acceptance", ax: Axes | None = None, **style: Any
 ) -> Axes:
@@ -31,6 +32,7 @@ def trajectory(
     return ax
 
 
+@checks_classes
 def intervals(
     model: CycleModel,
     noise: Noise,
@@ -40,7 +42,7 @@ def intervals(
     **style: Any,
 ) -> Axes:
     """One of the rates against the interval, with a line at 1/4 for the efficiency."""
-    lengths = list(m)
+    lengths = list(m) if isinstance(m, Iterable) else [m]
     values, ax = [field_of(model.rates(noise, one), field) for one in lengths], canvas.axes(ax)
     if field == "efficiency" and not ax.lines:
         ax.axhline(PEC_THRESHOLD, color="grey", linestyle=":", label="SE = 1/4")
@@ -49,6 +51,7 @@ def intervals(
     return ax
 
 
+@checks_classes
 def transient(model: CycleModel, strengths: Iterable[float], ax: Axes | None = None) -> Axes:
     """|h(0) - h(1)| under check noise, gate noise and both, beside the first-order prediction."""
     levels, ax = np.array(list(strengths)), canvas.axes(ax)

@@ -1,20 +1,16 @@
 """Plots of budgets, schedules and fits."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from jaxqed.analysis.empirical import wilson_interval
-from jaxqed.errors import JaxqedError, shorten, unknown
+from jaxqed.errors import JaxqedError, checks_classes, shorten, unknown
 from jaxqed.models.budget import ErrorBudget
+from jaxqed.optimize import Allocation, BestSchedule
 from jaxqed.plot import canvas
-
-if TYPE_CHECKING:
-    from jaxqed.optimize import Allocation, BestSchedule
-    from jaxqed.studies.counts import Counts
-    from jaxqed.studies.fit import Fit
+from jaxqed.studies.counts import Counts
+from jaxqed.studies.fit import Fit
 
 
 def _bars(ax: Axes, names: list[str], values: list[float], colours: list[str] | str) -> None:
@@ -23,7 +19,8 @@ def _bars(ax: Axes, names: list[str], values: list[float], colours: list[str] | 
     ax.set_ylim(len(names) - 0.4, -0.6)
 
 
-def budget(
+@checks_classes
+def error_budget(
     result: ErrorBudget, rate: str = "logical_error", ax: Axes | None = None, *, worst: int = 8
 ) -> Axes:
     """The classes, then the `worst` locations, of the "logical_error" or the "discard"."""
@@ -41,7 +38,8 @@ def budget(
     return ax
 
 
-def allocation(result: "Allocation", ax: Axes | None = None) -> Axes:
+@checks_classes
+def allocation(result: Allocation, ax: Axes | None = None) -> Axes:
     """What a noise budget spends on each class."""
     if result.spend is None or result.noise is None:
         raise JaxqedError("The optimiser did not converge, so there is no allocation to draw.")
@@ -51,7 +49,8 @@ def allocation(result: "Allocation", ax: Axes | None = None) -> Axes:
     return ax
 
 
-def schedule(result: "BestSchedule", ax: Axes | None = None) -> Axes:
+@checks_classes
+def schedule(result: BestSchedule, ax: Axes | None = None) -> Axes:
     """The length of each interval along the job, beside the best even spacing."""
     ax = canvas.axes(ax)
     for name, checks, style in (("best", result.checks, "-"), ("even", result.even_checks, "--")):
@@ -66,7 +65,8 @@ def schedule(result: "BestSchedule", ax: Axes | None = None) -> Axes:
     return ax
 
 
-def fit(result: "Fit", counts: "Counts", ax: Axes | None = None) -> Axes:
+@checks_classes
+def fit(result: Fit, counts: Counts, ax: Axes | None = None) -> Axes:
     """The measured acceptance, with 95% intervals, and the fitted one as lines."""
     ax, x = canvas.axes(ax), counts.scale if counts.cycle is None else counts.cycle
     seen, (low, high) = (

@@ -1,5 +1,6 @@
 """Maximum-likelihood noise from measured counts."""
 
+import bisect
 import itertools
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -97,6 +98,17 @@ def fit(
     weights = np.where(p > _TINY, trials.total / (p * (1 - p)), 0)
     covariance, inseparable, rank = _covariance(slopes.T @ (weights[:, None] * slopes))
     errors, deviance, freedom = np.sqrt(np.diag(covariance)), 2 * found.cost, len(p) - rank
+    at_zero = estimates <= np.maximum(1e-3 * errors, 1e-9 * unit)
+    for i in np.flatnonzero(at_zero & np.isfinite(errors)).tolist():
+        # The curvature says nothing at a rate of 0, so take the step that raises the deviance by 1.
+        steps = np.geomspace(1e-9, 100, 441)
+
+        def raised(step: float, i: int = i) -> bool:
+            return not np.sum(residuals(found.x + step * np.eye(len(names))[i]) ** 2) < deviance + 1
+
+        reach = steps[min(bisect.bisect_left(steps, True, key=raised), len(steps) - 1)]
+        errors[i] = max(errors[i], reach * unit[i])
+        covariance[i, i] = errors[i] ** 2
     p_value = float(special.chdtrc(freedom, deviance)) if freedom > 0 else np.nan
     pairs = tuple((names[i], names[j]) for i, j in inseparable)
     doubts = [
@@ -106,10 +118,7 @@ def fit(
     for i, name in enumerate(names):
         if not slopes[:, i].any():
             doubts.append(f"The counts do not depend on {name}, so its value means nothing.")
-        elif (
-            np.isfinite(errors[i])
-            and not 1e-3 * errors[i] < estimates[i] < 0.999 * upper[i] * unit[i]
-        ):
+        elif np.isfinite(errors[i]) and (at_zero[i] or found.x[i] > 0.999 * upper[i]):
             doubts.append(
                 f"{name} lies at the end of its range, where its standard error is rough."
             )

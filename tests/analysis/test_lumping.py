@@ -93,3 +93,10 @@ def test_a_kernel_must_end_in_rejection():
     close(analysis.kernel_from_accepted(kernel[:-1, :-1]), kernel)
     with pytest.raises(JaxqedError, match="not absorbing"):
         analysis.kernel_rates(kernel[::-1, ::-1], 0.01)
+
+
+def test_the_wrong_kind_of_argument_is_named():
+    with pytest.raises(JaxqedError, match=r"symmetry was given str as its code. Give Code"):
+        analysis.symmetry("steane")
+    with pytest.raises(JaxqedError, match=r"given Code as its model. Give CycleModel"):
+        analysis.expansion(model=Code.named("steane"))

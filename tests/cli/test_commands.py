@@ -46,6 +46,12 @@ def test_analyze(cli):
     assert_drawn("out.png")
 
 
+def test_a_mixed_state_is_no_win(cli):
+    found = cli.json("analyze 4,2,2 --m 3000")
+    assert found["efficiency"] > 1 and not found["beats_pec"]
+    assert "shows no advantage" in cli("analyze 4,2,2 --m 3000") and found["notes"][0] in cli.out
+
+
 def test_undefined_efficiency(cli):
     assert "undefined, because nothing is rejected" in cli("analyze 4,2,2 --eps 0")
     assert cli.json("analyze 4,2,2 --eps 0")["efficiency"] is None

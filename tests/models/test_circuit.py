@@ -243,3 +243,18 @@ def test_a_published_preparation(public):
     assert_matches_stim(model.circuit, rates.acceptance, rates.logical_error, 10**6)
     # Verified: it takes more than one fault to pass with a logical error.
     assert sum(jaxqed.error_budget(model, {"scale": 0.01}).logical_error.elasticities) > 1.99
+
+
+def test_a_strength_alone_adds_the_papers_noise():
+    assert CircuitModel(written(f"M 0;{FLAG}"), p=0.25).probabilities.tolist() == [0.25]
+    with pytest.raises(JaxqedError, match="would double it"):
+        CircuitModel(written(f"M(0.1) 0;{FLAG}"), p=0.25)
+    with pytest.raises(JaxqedError, match="noise key 'scale'"):
+        jax.grad(lambda p: CircuitModel(written("M 0"), p=p))(0.1)
+
+
+def test_a_preparation_that_measures_and_corrects():
+    text, code = "H 4;CX 4 0 4 1 4 2 4 3;MX 4;CZ rec[-1] 0", Code.named("4,2,2")
+    with pytest.raises(JaxqedError, match=r"Measurement 0 is random.*empty DETECTOR"):
+        CircuitModel.preparation(written(text), code)
+    assert CircuitModel.preparation(written(text + ";DETECTOR"), code).detectors == 3

@@ -129,3 +129,8 @@ def test_a_noisy_layers_baseline_is_a_qubits_chance_of_any_fault():
     close(jaxqed.analysis.taylor_rates(model, 8, 3, noise).efficiency.sum(), rates.efficiency)
     with pytest.raises(JaxqedError, match="share no unit"):
         jaxqed.analysis.leading_efficiency(model, 3)
+
+
+def test_a_layer_of_two_qubit_gates_has_eta2_as_its_baseline():
+    model = CycleModel(CODE, gate=stim.Circuit("II 0 1 2 3"))
+    close(model.rates({**NOISE, "eta2": 0.01}, 5).physical_error, 1 - 0.99**5)

@@ -73,3 +73,11 @@ def test_a_circuit_has_the_binomial_estimate():
 def test_bad_counts_are_named(build, message):
     with pytest.raises(JaxqedError, match=message):
         jaxqed.fit(named("4,2,2"), build())
+
+
+def test_counts_without_a_failure_only_bound_the_noise():
+    model = jaxqed.CircuitModel(stim.Circuit("M(0.1) 0\nDETECTOR rec[-1]"))
+    with pytest.warns(JaxqedWarning, match="end of its range"):
+        found = jaxqed.fit(model, Counts([400, 600], [400, 600]))
+    # The deviance, 2 * shots * p, reaches 1 there.
+    close(found.standard_errors["scale"], 1 / (2 * 1000 * 0.1), 0.06)
