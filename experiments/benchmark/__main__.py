@@ -28,10 +28,11 @@ def duration(seconds: float) -> str:
 
 
 def peak_bytes() -> int:
-    """The most that this process has held so far, on the device if that is not the CPU."""
+    """The most that this case has held so far, on the device if that is not the CPU."""
     stats = jax.local_devices()[0].memory_stats() or {}
     unit = 1 if sys.platform == "darwin" else 1024
-    return stats.get("peak_bytes_in_use", resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit)
+    usages = map(resource.getrusage, (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
+    return stats.get("peak_bytes_in_use") or max(usage.ru_maxrss for usage in usages) * unit
 
 
 def line(*cells: str) -> None:

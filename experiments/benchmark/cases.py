@@ -98,7 +98,7 @@ def cultivation_3(folder: Path) -> Iterator[Row]:
     yield Row("cultivation d=3", timing, timing.warm, "Stim, 100 errors", seconds, True, error)
     yield gradient_row(
         "cultivation d=3, gradient by every location",
-        lambda: model,
+        lambda: jaxqed.CircuitModel(model.circuit),
         lambda model, written: model.rates({"locations": written}).logical_error,
         model.probabilities,
     )

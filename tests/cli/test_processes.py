@@ -3,6 +3,7 @@
 import json
 import os
 import random
+import re
 import resource
 import signal
 import socket
@@ -109,14 +110,20 @@ def test_a_sweep_that_runs_out_of_room_resumes(start, cli):
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_streaming_takes_constant_memory(start, tmp_path):
     peaks = []
     for count in (100, 1000):
-        _, status, usage = os.wait4(start(LONG.format(count) + "grid.csv --overwrite").pid, 0)
-        assert status == 0 and (tmp_path / "grid.csv").stat().st_size > count * 10**6
-        peaks.append(usage.ru_maxrss)
+        process, peak = start(LONG.format(count) + "grid.csv --overwrite"), 0
+        # getrusage would report this process's own peak, which a child inherits.
+        while process.poll() is None:
+            status = Path(f"/proc/{process.pid}/status").read_text()
+            peak = max([peak, *map(int, re.findall(r"VmHWM:\s+(\d+)", status))])
+            time.sleep(0.05)
+        assert f"{count * 10**4:,} points" in finish(process)[0]
+        peaks.append(peak)
     (tmp_path / "grid.csv").unlink()
-    assert peaks[1] < 1.2 * peaks[0]
+    assert 0 < peaks[1] < 1.2 * peaks[0]
 
 
 def test_an_interrupt_and_a_closed_pipe_are_quiet(start, tmp_path):
