@@ -83,7 +83,10 @@ class Enumerator:
 
     @cached_property
     def _table(self) -> np.ndarray:
-        """The coefficients of eps^j (1 - eps)^(2L - j), for a check of L locations."""
+        """The coefficients of (2 eps)^j (1 - eps)^(2L - j), for a check of L locations.
+
+        The factor 2 keeps them within the range of float32.
+        """
         n, size = self.n, len(self._failing) + 1
         index, labels = np.arange(1 << n + self.check.table.detectors), np.arange(1 << n)
         joint = (index == 0).astype(float)[:, None]
@@ -100,12 +103,13 @@ class Enumerator:
         unseen = [math.comb(size - 1, j) for j in range(size)]
         parts = np.multiply.outer(np.array(unseen, float), first), later[:, None] @ between
         both = np.concatenate([part.reshape(size * size, 3, -1) for part in parts], 1)
-        return np.tensordot(_by_total(size), both @ _by_total(n + 1), (0, 0))
+        halved = _by_total(size) / 2.0 ** np.arange(2 * size - 1)
+        return np.tensordot(halved, both @ _by_total(n + 1), (0, 0))
 
     def from_table(self, eps: jax.Array) -> jax.Array:
         faults = np.arange(len(self._table), dtype=float)
         chances = nan_unless(
-            (eps >= 0) & (eps <= 1), power(eps, faults) * power(1 - eps, faults[::-1])
+            (eps >= 0) & (eps <= 1), power(2 * eps, faults) * power(1 - eps, faults[::-1])
         )
         return matmul(chances, self._table.reshape(len(faults), -1)).reshape(6, -1)
 

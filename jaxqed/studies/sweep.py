@@ -43,7 +43,8 @@ def sweep(
         f"A dataset of {grid.points:,} points",
         "Use sweep_to_csv, which streams.",
     )
-    arrays = {name: np.empty(grid.shape, jnp.result_type(float)) for name in grid.columns}
+    whole = np.empty((len(grid.columns), *grid.shape), jnp.result_type(float))
+    arrays = {name: whole[i, ...] for i, name in enumerate(grid.columns)}
     # Copying into fresh pages costs as much as a small code's rates, so columns share the cores.
     with ThreadPoolExecutor(min(len(arrays), os.cpu_count() or 1)) as pool:
         for place, results in run_blocks(grid, grid.block_shape(chunk_bytes)):

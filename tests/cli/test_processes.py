@@ -135,11 +135,11 @@ def test_an_interrupt_and_a_closed_pipe_are_quiet(start, tmp_path):
 
 def test_float32_is_close_and_warns_where_it_is_not(start):
     single = {"JAX_ENABLE_X64": "0"}
-    fine, lost = (start(f"analyze 5,1,3 --json --eps {p}", **single) for p in (1e-3, 1e-8))
+    fine, lost = (start(f"analyze steane --json --eps {p}", **single) for p in (1e-3, 1e-8))
     out, err = finish(fine)
     found = [json.loads(out)[key] for key in ("rejection", "logical_error", "efficiency")]
-    close(found, values.RATES[4][4:], 1e-3)
-    assert not err and abs(found[0] / values.RATES[4][4] - 1) > 1e-10
+    close(found, values.RATES[8][4:], 1e-3)
+    assert not err and abs(found[0] / values.RATES[8][4] - 1) > 1e-10
     assert "float32 cannot resolve the logical error" in finish(lost)[1]
 
 
