@@ -11,6 +11,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxqed.models.budget import Model
+from jaxqed.models.classes import CHECK_KEYS
 from jaxqed.models.precision import warn_of_cancellation
 from jaxqed.models.values import Noise
 from jaxqed.studies.grid import Grid
@@ -53,7 +54,12 @@ def _evaluate(
         nested = jax.vmap(nested, (None, [0 if j == i else None for j in range(len(names))]))
 
     def block(fixed: Noise, axes: list[jax.Array]) -> dict[str, jax.Array]:
-        return jax.tree.map(lambda x: x[None], nested(fixed, [axis[0] for axis in axes]))
+        found = nested(fixed, [axis[0] for axis in axes])
+        if "eta" in (*names, *fixed):
+            # The baseline is then the same for every check, so one copy leaves the device.
+            once = tuple(slice(1 if name in CHECK_KEYS else None) for name in names)
+            found["physical_error"] = found["physical_error"][once]
+        return jax.tree.map(lambda x: x[None], found)
 
     if mesh is None:
         return block(fixed, axes)
@@ -94,7 +100,8 @@ def run_blocks(grid: Grid, block: Sequence[int], start: int = 0) -> Iterator[Blo
             results = multihost_utils.process_allgather(results, tiled=True)
         # The devices work on the next blocks while the host stores these.
         pending = launch(following) if following < count else None
-        arrays = {name: np.asarray(values) for name, values in results.items()}
+        shape = results["logical_error"].shape
+        arrays = {name: np.broadcast_to(np.asarray(x), shape) for name, x in results.items()}
         warn_of_cancellation(arrays["logical_error"], arrays.get("infidelity"))
         for i, place in enumerate(places):
             inside: Any = (i, *(slice(at.stop - at.start) for at in place))

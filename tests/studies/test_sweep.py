@@ -25,6 +25,7 @@ def test_a_grid_matches_the_dense_construction(chunk_bytes):
                 for m in axes["m"]
             ]
             found = grid.sel(eps=eps, eta=eta)
+            close(found["physical_error"], 1 - (1 - eta) ** found["m"].values, 1e-12)
             # Near the mixed state, the logical error has an absolute floor of 16 roundings.
             pair = [found["rejection"], found["logical_error"]]
             close(pair, np.transpose(wanted), 1e-9, 16 * np.finfo(float).eps)
