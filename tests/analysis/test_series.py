@@ -105,6 +105,7 @@ def test_detection_saves_shots_exactly_when_efficiency_passes_a_quarter(eps, win
     cost = analysis.shot_cost(rates, 7)
     close(cost.pec, np.exp(28 * rates.physical_error))
     close(cost.qed_pec, np.exp(7 * rates.rejection + 28 * rates.logical_error))
+    close(cost.log_advantage, np.log(cost.advantage), 1e-9)
     close(cost.advantage, cost.pec / cost.qed_pec)
     assert cost.worthwhile == wins == (cost.advantage > 1)
 
