@@ -49,22 +49,30 @@ def shorten(text: object, length: int = 60) -> str:
     return whole if len(whole) <= length else whole[: length - 3] + "..."
 
 
+def _is_ours(kind: object) -> bool:
+    return isinstance(kind, type) and kind.__module__.startswith("jaxqed.")
+
+
 def checks_classes(function: Callable[_P, _T]) -> Callable[_P, _T]:
-    """Refuse another kind of object for an argument that is annotated with one of our classes."""
+    """Refuse another kind of object for an argument that is annotated with one of our classes.
+
+    Classes are matched by name, so that a quoted annotation needs no import.
+    """
     signature = inspect.signature(function)
     wanted = {
-        name: kind
+        name: kind if isinstance(kind, str) else kind.__name__
         for name, kind in function.__annotations__.items()
-        if isinstance(kind, type) and kind.__module__.startswith("jaxqed.") and name != "return"
+        if name != "return" and (isinstance(kind, str) or _is_ours(kind))
     }
 
     @functools.wraps(function)
     def checked(*args: _P.args, **kwargs: _P.kwargs) -> _T:
         for name, value in signature.bind(*args, **kwargs).arguments.items():
-            if not isinstance(value, wanted.get(name, object)):
+            kinds = (kind.__name__ for kind in type(value).__mro__ if _is_ours(kind))
+            if name in wanted and wanted[name] not in kinds:
                 raise JaxqedError(
                     f"{function.__name__} was given {type(value).__name__} as its {name}. "
-                    f"Give {wanted[name].__name__}."
+                    f"Give {wanted[name]}."
                 )
         return function(*args, **kwargs)
 

@@ -82,12 +82,12 @@ def class_gradients(_: Path) -> Iterator[Row]:
         )
 
 
-def cultivation(folder: Path, name: str, scale: float = 1.0) -> tuple[Timing, Any, Any, str]:
+def cultivation(folder: Path, name: str) -> tuple[Timing, Any, Any, str]:
     timing, model, rates = measure(
         lambda: jaxqed.CircuitModel(jaxqed.read_circuit(folder / name)),
-        lambda model: model.rates({"scale": scale}),
+        lambda model: model.rates({"scale": 1.0}),
     )
-    [wanted] = [row[2:] for row in values.CIRCUITS if row[:2] == (name, scale)]
+    [wanted] = [row[2:] for row in values.CIRCUITS if row[:2] == (name, 1)]
     return timing, model, rates, accuracy(check([rates.discard, rates.logical_error], wanted))
 
 
@@ -167,6 +167,7 @@ def iceberg(_: Path) -> Iterator[Row]:
 
 def scaling(_: Path) -> Iterator[Row]:
     noise, timings = {"eps": 1e-3, "eta": 1e-3}, []
+    # The first job absorbs JAX's start-up, which would flatter the ratio.
     for name, cycles in (("4,2,2", 10), ("steane", 10**4), ("steane", 10**5)):
         timing, model, path = measure(cycle(name), lambda m, t=cycles: m.trajectory(noise, 1, t))
         kernel = dense.Cycle(model.code).cycle(noise, 1)
@@ -179,7 +180,7 @@ def scaling(_: Path) -> Iterator[Row]:
     for rounds in (100, 1000):
         circuit = generate.memory(3, rounds, 1e-4)
         timing, _, rates = measure(partial(jaxqed.CircuitModel, circuit), jaxqed.CircuitModel.rates)
-        peers.shot_rate(circuit, float(rates.acceptance))
+        peers.shot_rate(circuit, float(rates.acceptance))  # for its check of the acceptance
         timings.append(timing)
     small, large = timings
     yield Row("d=3 memory, 1000 rounds, cold", large, large.cold, "100 rounds", small.cold)

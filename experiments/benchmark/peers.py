@@ -23,10 +23,10 @@ def one_by_one(check: np.ndarray, gate: np.ndarray, eta: float, m: int) -> float
 
 
 class Vectorised:
-    """The fastest NumPy that we could write for a grid. Its tables are built before the timing.
+    """Vectorised NumPy for a grid. Its tables are built before the timing.
 
     It borrows jaxqed's polynomial in the gate noise, so a point costs one small product. It gets
-    the check from a Walsh-Hadamard transform, which is quicker than jaxqed's way but less accurate.
+    the check from a Walsh-Hadamard transform at each eps, where jaxqed reads a table built once.
     """
 
     def __init__(self, code: Code) -> None:

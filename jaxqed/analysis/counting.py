@@ -22,9 +22,9 @@ def graded(stage: Stage, cases: jax.Array, top: int, powers: bool) -> tuple[jax.
     limits.require_at_most(bits, limits.REGISTER_BITS, "label and detector bits", WITHOUT_MATRICES)
     masks, source = np.zeros((len(channels), most), np.int32), np.full((len(channels), most), -1)
     for i, channel in enumerate(channels):
-        basis = [stage.joint(mask) for mask in channel.basis]
-        for j, case in enumerate(channel.cases):
-            masks[i, j], source[i, j] = gf2.combine(basis, gf2.set_bits(case)), channel.first + j
+        count = len(channel.cases)
+        masks[i, :count] = stage.case_effects(channel)
+        source[i, :count] = channel.first + np.arange(count)
     index = jnp.arange(1 << bits, dtype=jnp.int32)
 
     def step(register: jax.Array, channel: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:

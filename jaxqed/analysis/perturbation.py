@@ -111,7 +111,7 @@ def leading_efficiency(model: CycleModel, m: Any, noise: Noise | None = None) ->
             "The hypothesis c_prop < d fails: one gate fault can be an undetected logical error. "
             "SE_0 includes that term, gate_gamma m."
         )
-    physical = direction(machine, checked).eta * machine.baseline_qubits
+    physical = direction(machine, checked).baseline.sum(0).mean() * machine.baseline_qubits
     return ratio((physical - first.gate_gamma) * m - first.gamma, first.alpha + first.beta * m)
 
 

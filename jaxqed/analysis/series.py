@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxqed import limits
 from jaxqed.analysis.counting import check_blocks, graded
-from jaxqed.engine.convolution import circulant, matmul
+from jaxqed.engine.convolution import circulant
 from jaxqed.engine.cost import float_bytes
 from jaxqed.errors import checks_classes
 from jaxqed.models.cycle import CycleModel
@@ -21,7 +21,6 @@ from jaxqed.models.machine import Machine
 from jaxqed.models.results import Rates
 from jaxqed.models.single_faults import direction, require_one_unit
 from jaxqed.models.values import Noise, as_count, as_scalar
-from jaxqed.models.written import WrittenNoise
 
 
 @checks_classes
@@ -77,27 +76,24 @@ def _binomials(m: jax.Array, order: int) -> jax.Array:
 
 
 def _power(series: jax.Array, m: jax.Array) -> jax.Array:
-    """The binomial series, by Horner's rule, of a series that starts with 1."""
-    unit = jnp.zeros_like(series).at[0].set(1)
-    change = _shifts(series - unit)
+    """m repeats of a distribution [order, label change], by Horner's rule for (1 + change)^m."""
+    unit = jnp.zeros_like(series).at[0, 0].set(1)
+    change = circulant(series - unit)
     return jax.lax.scan(
-        lambda total, weight: (weight * unit + matmul(change, total), None),
-        0 * unit,
+        lambda total, weight: (weight * unit + _times(change, total), None),
+        jnp.zeros_like(series),
         _binomials(m, len(series) - 1)[::-1],
     )[0]
 
 
-def _spared(machine: Machine, noise: Noise | None, unit: jax.Array) -> jax.Array:
-    """The series of the chance that the baseline's gate has no fault."""
-    own = machine.gate.noise
-    if not isinstance(own, WrittenNoise):
-        return unit - direction(machine, noise).eta * jnp.roll(unit, 1)
-    strengths = own.by_qubit(noise or {}, machine.gate.labels.data)
+def _spared(strengths: jax.Array, unit: jax.Array) -> jax.Array:
+    """The series of the baseline's chance of no fault, as a distribution over one label."""
 
     def times(series: jax.Array, p: jax.Array) -> tuple[jax.Array, None]:
         return series.at[1:].add(-p[None] * series[:-1]), None
 
-    return jax.lax.scan(times, jnp.outer(unit, jnp.ones(machine.n)), strengths)[0].mean(1)
+    start = jnp.outer(unit, jnp.ones(strengths.shape[1]))
+    return jax.lax.scan(times, start, strengths)[0].mean(1, keepdims=True)
 
 
 @partial(jax.jit, static_argnums=3)
@@ -107,14 +103,7 @@ def _kernel(machine: Machine, noise: Noise | None, m: jax.Array, order: int) -> 
     joint, _ = graded(machine.check, machine.check.cases(ray.check), order, powers=True)
     accepted, rejected = jax.vmap(partial(check_blocks, machine.check))(joint)
     layer = graded(machine.gate, machine.gate.cases(ray.gate), order, powers=True)[0][:, 0]
-    unit = jnp.zeros_like(layer).at[0, 0].set(1)
-    change = circulant(layer - unit)
-    # Horner's rule for the binomial series of (I + change)^m.
-    layers, _ = jax.lax.scan(
-        lambda total, weight: (weight * unit + _times(change, total), None),
-        jnp.zeros_like(layer),
-        _binomials(m, order)[::-1],
-    )
+    layers = _power(layer, m)
     columns = _times(jnp.concatenate([accepted, rejected[:, None]], axis=1), circulant(layers))
     return jnp.pad(columns, ((0, 0), (0, 0), (0, 1))).at[0, -1, -1].set(1)
 
@@ -129,6 +118,7 @@ def _rates(machine: Machine, noise: Noise | None, m: jax.Array, order: int) -> R
     rejection = unit - _over(second.sum(1), first.sum(1))
     before, after = (_over(state[:, 1:].sum(1), state.sum(1)) for state in (first, second))
     logical = _over(after - before, unit - before)
-    physical = unit - _power(_spared(machine, noise, unit), m * machine.baseline_qubits)
+    spared = _spared(direction(machine, noise).baseline, unit)
+    physical = unit - _power(spared, m * machine.baseline_qubits)[:, 0]
     efficiency = _over((physical - logical)[1:], rejection[1:])
     return Rates(rejection[:-1], logical[:-1], physical[:-1], efficiency)

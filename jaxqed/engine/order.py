@@ -118,8 +118,7 @@ def _closing_order(
     for finished in range(closable.bit_count()):
         best: dict[int, tuple[int, int, int, int, tuple]] = {}
         for _, cost, touched, left, path in states:
-            starts = islice(gf2.set_bits(left), _LATER_STARTS if finished else _FIRST_STARTS)
-            for i in gf2.set_bits(touched & left) if touched & left else starts:
+            for i in gf2.set_bits(touched & left) if touched & left else _starts(left, finished):
                 grown, rest = touched | neighbours[i], left ^ 1 << i
                 step = 1 << (grown.bit_count() - finished)
                 if rest not in best or cost + step < best[rest][1]:
@@ -133,6 +132,10 @@ def _closing_order(
             break
     *_, left, path = states[0]
     return [rows[i] for i in (*reversed([*_unwound(path)]), *gf2.set_bits(left))]
+
+
+def _starts(left: int, finished: int) -> Iterator[int]:
+    return islice(gf2.set_bits(left), _LATER_STARTS if finished else _FIRST_STARTS)
 
 
 def _unwound(path: tuple) -> Iterator[int]:

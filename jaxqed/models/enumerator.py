@@ -65,12 +65,12 @@ class Enumerator:
     @cached_property
     def _failing(self) -> list[list[int]]:
         """The effects of the cases of each location that eps sets."""
-        table, found = self.check.table, []
-        for channel in table.channels:
-            if table.locations[table.owner[channel.first]].tag not in ("reset", "idle"):
-                basis = [self.check.joint(mask) for mask in channel.basis]
-                found.append([gf2.combine(basis, gf2.set_bits(case)) for case in channel.cases])
-        return found
+        table = self.check.table
+        return [
+            self.check.case_effects(channel)
+            for channel in table.channels
+            if table.locations[table.owner[channel.first]].tag not in ("reset", "idle")
+        ]
 
     def has_table(self, noise: Noise) -> bool:
         return (

@@ -15,8 +15,8 @@ _ROUNDINGS = 16  # bounds the measured error of an infidelity, in units of the l
 def warn_of_cancellation(logical_error: Any, infidelity: Any) -> None:
     """A cycle's logical error is a difference of two infidelities, and inherits their rounding."""
     if logical_error.dtype == np.float32 and not is_traced(logical_error):
-        odds = 2 * np.minimum(np.asarray(infidelity), 0.5)
-        floor = _ROUNDINGS * np.finfo(np.float32).eps * odds / (2 - odds)
+        wrong = np.minimum(np.asarray(infidelity), 0.5)
+        floor = _ROUNDINGS * np.finfo(np.float32).eps * wrong / (1 - wrong)
         warn_if_unresolved(logical_error, floor, "logical error")
 
 

@@ -23,17 +23,16 @@ def completed(
     if circuit.num_observables:
         raise JaxqedError("The circuit has observables of its own. Use CircuitModel(circuit).")
     labels = Labels(code, data_qubits(code, data))
-    operations = unroll(circuit)
+    operations = detect_all_measurements(unroll(circuit))
 
     def unprepared(j: int, how: str) -> str:
         order = _matching_order(labels, circuit)
-        remedy = (
-            f"It matches in another order of qubits: try data={order} (--data)."
-            if order and tuple(order) != labels.data
-            else "Flip that stabilizer's sign in the code, or correct it in the circuit."
-            if how == "is -1"
-            else "Give the code in the circuit's qubit order, with logicals that are definite."
-        )
+        if order and tuple(order) != labels.data:
+            remedy = f"It matches in another order of qubits: try data={order} (--data)."
+        elif how == "is -1":
+            remedy = "Flip that stabilizer's sign in the code, or correct it in the circuit."
+        else:
+            remedy = "Give the code in the circuit's qubit order, with logicals that are definite."
         cause = f"{labels.name(j)} {how}"
         return f"The circuit does not prepare a basis state of the code: {cause}. {remedy}"
 
@@ -44,11 +43,11 @@ def completed(
         if j >= code.k:
             raise JaxqedError(unprepared(int(j), "is -1"))
     if not circuit.num_detectors:
-        circuit_faults(detect_all_measurements(operations), _random_measurement)
+        circuit_faults(operations, _random_measurement)
     ending = labels.readout(labels.paulis[: code.k] if final_check else labels.paulis)
     for generator in code.generators if final_check else ():
         ending += [measure(generator, labels.data), Operation("DETECTOR", ("rec[-1]",))]
-    return assemble([*detect_all_measurements(operations), Operation("TICK"), *ending])
+    return assemble([*operations, Operation("TICK"), *ending])
 
 
 def _random_measurement(_: str, index: int) -> str:

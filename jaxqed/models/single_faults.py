@@ -20,11 +20,11 @@ from jaxqed.models.values import Noise
 
 
 class Direction(NamedTuple):
-    """A ray from zero noise: the slopes of the written probabilities and of the baseline's eta."""
+    """A ray from zero noise: the slopes of the written probabilities and of the baseline's."""
 
     check: jax.Array
     gate: jax.Array
-    eta: jax.Array
+    baseline: jax.Array  # by [location, qubit]; eta is the mean chance of any fault on a qubit
 
 
 def direction(machine: Machine, noise: Noise | None) -> Direction:
@@ -39,14 +39,14 @@ def direction(machine: Machine, noise: Noise | None) -> Direction:
     return Direction(
         machine.check.noise.written(noise) / units[0],
         machine.gate.noise.written(noise) / units[1],
-        _first_order_eta(machine, noise) / units[1],
+        _baseline_strengths(machine, noise) / units[1],
     )
 
 
-def _first_order_eta(machine: Machine, noise: Noise) -> jax.Array:
+def _baseline_strengths(machine: Machine, noise: Noise) -> jax.Array:
     if isinstance(machine.gate.noise, ClassNoise):
-        return machine.eta(noise)
-    return machine.gate.noise.by_qubit(noise, machine.gate.labels.data).sum(0).mean()
+        return machine.eta(noise)[None, None]
+    return machine.gate.noise.by_qubit(noise, machine.gate.labels.data)
 
 
 def require_one_unit(machine: Machine, noise: Noise | None) -> None:

@@ -11,7 +11,7 @@ from jaxqed import gf2
 from jaxqed.circuits import checks
 from jaxqed.circuits.noise import insert_noise
 from jaxqed.circuits.operations import Operation, detect_all_measurements, qubits_of, unroll
-from jaxqed.engine.faults import FaultTable, Mask, circuit_faults
+from jaxqed.engine.faults import Channel, FaultTable, Mask, circuit_faults
 from jaxqed.errors import JaxqedError, unknown, warn
 from jaxqed.models import verify
 from jaxqed.models.classes import ClassNoise
@@ -56,6 +56,11 @@ class Stage:
         """A fault's effect as one bit vector, with the detectors above the label."""
         fired, label = self.effect(mask)
         return fired << self.labels.code.n | label
+
+    def case_effects(self, channel: Channel) -> list[int]:
+        """The `joint` effect of each of a channel's cases."""
+        basis = [self.joint(mask) for mask in channel.basis]
+        return [gf2.combine(basis, gf2.set_bits(case)) for case in channel.cases]
 
     def cases(self, written: jax.Array) -> jax.Array:
         return disjoint(self.table, written)

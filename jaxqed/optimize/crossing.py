@@ -91,6 +91,7 @@ def break_even(
         if margin(low)[0] * margin(high)[0] <= 0:
             root = brentq(lambda log: margin(log)[0], low, high, xtol=1e-12)
             wins_below = margin(low)[0] > 0
+            # Where SE steps over 1/4, the root may have landed on the losing side of the step.
             if margin(root)[0] < -1e-9:
                 root += -1e-11 if wins_below else 1e-11
             above, best_m = margin(root)

@@ -82,7 +82,9 @@ def interval(
     def broken_limit(m: int) -> str | None:
         if not rates(m).rejection <= limit:
             return "max_rejection"
-        return "mixing" if cycle(m)[1] > MIXED_INFIDELITY else "max_m" if m > max_m else None
+        if cycle(m)[1] > MIXED_INFIDELITY:
+            return "mixing"
+        return "max_m" if m > max_m else None
 
     if broken_limit(1) == "mixing":
         raise JaxqedError("Even m = 1 leaves over a third of the survivors wrong. Lower the noise.")

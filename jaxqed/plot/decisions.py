@@ -1,5 +1,7 @@
 """Plots of budgets, schedules and fits."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
@@ -7,10 +9,12 @@ from matplotlib.ticker import MaxNLocator
 from jaxqed.analysis.empirical import wilson_interval
 from jaxqed.errors import JaxqedError, checks_classes, shorten, unknown
 from jaxqed.models.budget import ErrorBudget
-from jaxqed.optimize import Allocation, BestSchedule
 from jaxqed.plot import canvas
-from jaxqed.studies.counts import Counts
-from jaxqed.studies.fit import Fit
+
+if TYPE_CHECKING:
+    from jaxqed.optimize import Allocation, BestSchedule
+    from jaxqed.studies.counts import Counts
+    from jaxqed.studies.fit import Fit
 
 
 def _bars(ax: Axes, names: list[str], values: list[float], colours: list[str] | str) -> None:
@@ -39,7 +43,7 @@ def error_budget(
 
 
 @checks_classes
-def allocation(result: Allocation, ax: Axes | None = None) -> Axes:
+def allocation(result: "Allocation", ax: Axes | None = None) -> Axes:
     """What a noise budget spends on each class."""
     if result.spend is None or result.noise is None:
         raise JaxqedError("The optimiser did not converge, so there is no allocation to draw.")
@@ -50,7 +54,7 @@ def allocation(result: Allocation, ax: Axes | None = None) -> Axes:
 
 
 @checks_classes
-def schedule(result: BestSchedule, ax: Axes | None = None) -> Axes:
+def schedule(result: "BestSchedule", ax: Axes | None = None) -> Axes:
     """The length of each interval along the job, beside the best even spacing."""
     ax = canvas.axes(ax)
     for name, checks, style in (("best", result.checks, "-"), ("even", result.even_checks, "--")):
@@ -66,7 +70,7 @@ def schedule(result: BestSchedule, ax: Axes | None = None) -> Axes:
 
 
 @checks_classes
-def fit(result: Fit, counts: Counts, ax: Axes | None = None) -> Axes:
+def fit(result: "Fit", counts: "Counts", ax: Axes | None = None) -> Axes:
     """The measured acceptance, with 95% intervals, and the fitted one as lines."""
     ax, x = canvas.axes(ax), counts.scale if counts.cycle is None else counts.cycle
     seen, (low, high) = (

@@ -100,13 +100,7 @@ def fit(
     errors, deviance, freedom = np.sqrt(np.diag(covariance)), 2 * found.cost, len(p) - rank
     at_zero = estimates <= np.maximum(1e-3 * errors, 1e-9 * unit)
     for i in np.flatnonzero(at_zero & np.isfinite(errors)).tolist():
-        # The curvature says nothing at a rate of 0, so take the step that raises the deviance by 1.
-        steps = np.geomspace(1e-9, 100, 441)
-
-        def raised(step: float, i: int = i) -> bool:
-            return not np.sum(residuals(found.x + step * np.eye(len(names))[i]) ** 2) < deviance + 1
-
-        reach = steps[min(bisect.bisect_left(steps, True, key=raised), len(steps) - 1)]
+        reach = _reach(residuals, found.x, i, deviance + 1)
         errors[i] = max(errors[i], reach * unit[i])
         covariance[i, i] = errors[i] ** 2
     p_value = float(special.chdtrc(freedom, deviance)) if freedom > 0 else np.nan
@@ -140,6 +134,18 @@ def fit(
         notes=(*doubts, *remarks),
         acceptance=acceptance,
     )
+
+
+def _reach(
+    residuals: Callable[[np.ndarray], np.ndarray], x: np.ndarray, i: int, deviance: float
+) -> float:
+    """The step in parameter i that gives this deviance. At a rate of 0, curvature says nothing."""
+    steps, axis = np.geomspace(1e-9, 100, 441), np.eye(len(x))[i]
+
+    def reached(step: float) -> bool:
+        return not np.sum(residuals(x + step * axis) ** 2) < deviance
+
+    return steps[min(bisect.bisect_left(steps, True, key=reached), len(steps) - 1)]
 
 
 def _parameters(model: Model, parameters: Iterable[str] | None, fixed: Noise) -> tuple[str, ...]:

@@ -15,10 +15,6 @@ from tests.support import close, named
 NOISE = {"eps": 0.01, "eta": 0.015}
 
 
-def flips(error, paulis):
-    return sum((not error.commutes(pauli)) << j for j, pauli in enumerate(paulis))
-
-
 def run_cycles(code, shots, cycles, decide, start=None):
     """Labels after each cycle, with 2^n for rejection. `decide` maps outcomes to label changes.
 
@@ -55,7 +51,7 @@ def corrections(code):
         for q, letter in ((z, "Z"), (x, "X")):
             error *= stim.PauliString("" if q is None else "I" * q + letter)
         error.sign = 1
-        syndrome = flips(error, code.stabilizers)
+        syndrome = dense.flips(error, code.stabilizers)
         found[syndrome] = min(found.get(syndrome, error), error, key=lambda e: e.weight)
     return found
 
@@ -73,7 +69,7 @@ def test_corrected_cycles_match_decoded_samples(name, rule):
         }
     masks = np.full(2 ** len(code.stabilizers), -1)
     for syndrome, error in table.items():
-        masks[syndrome] = flips(error, [*code.logicals, *code.generators])
+        masks[syndrome] = dense.flips(error, [*code.logicals, *code.generators])
     if rule == "memory":
         decoder = analysis.memory_decoder(model, lambda seen: table[seen[1] * (seen[0] == seen[1])])
         ends = run_cycles(code, shots, 3, lambda seen: masks[seen[-1] * (seen[-1] == seen[-2])])

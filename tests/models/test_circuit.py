@@ -72,7 +72,7 @@ def test_a_long_else_chain():
 
 
 def use_of(gate):
-    """Lines that use `gate` on qubits 0 and 1 and undo it, or None for REPEAT."""
+    """Lines that use `gate` on qubits 0 and 1 and undo it, or None for a reset or measurement."""
     targets = "X0*!Y1" if gate.name in ("MPP", "SPP", "SPP_DAG") else "0 1"
     if gate.is_unitary:
         middle = "PAULI_CHANNEL_1(0.01,0.02,0.04) 0;PAULI_CHANNEL_1(0.05,0.03,0.08) 1"

@@ -18,6 +18,10 @@ def check_gates(stabilizers):
     return gates
 
 
+def flips(error, paulis):
+    return sum((not error.commutes(pauli)) << j for j, pauli in enumerate(paulis))
+
+
 def channel(strength, names):
     if isinstance(strength, dict):
         return strength
@@ -33,7 +37,7 @@ class Cycle:
         self.readout = {0: 0}
         for q, letter in itertools.product(range(self.n), "XZ"):
             error = self._pauli(letter, [q], self.n)
-            label, fired = self.label(error), self._flips(error, self.stabilizers)
+            label, fired = self.label(error), flips(error, self.stabilizers)
             self.readout |= {old ^ label: y ^ fired for old, y in self.readout.items()}
 
     @staticmethod
@@ -43,12 +47,8 @@ class Cycle:
             pauli[q] = letter
         return pauli
 
-    @staticmethod
-    def _flips(error, paulis):
-        return sum((not error.commutes(pauli)) << j for j, pauli in enumerate(paulis))
-
     def label(self, error):
-        return self._flips(error, self.labels)
+        return flips(error, self.labels)
 
     def locations(self, noise):
         """Each location's cases, as (probability, ancilla flips << n | change of label)."""
@@ -61,8 +61,8 @@ class Cycle:
             cases = []
             for letters, p in channel(noise.get(key, noise.get("eps")), names).items():
                 end = self._pauli(letters, qubits, n + self.a).after(rest)
-                flips = sum((end[n + j] in (1, 2)) << j for j in range(self.a))
-                cases.append((p, flips << n | self.label(end[:n])))
+                fired = sum((end[n + j] in (1, 2)) << j for j in range(self.a))
+                cases.append((p, fired << n | self.label(end[:n])))
             found.append(cases)
         for p in (noise.get("readout", noise.get("eps")), noise.get("reset", 0)):
             found += [[(p, 1 << n + j)] for j in range(self.a)] * bool(p)
