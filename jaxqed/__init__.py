@@ -11,20 +11,20 @@ from typing import TYPE_CHECKING, Any
 import jax
 
 from jaxqed.circuits.checks import flagged_check, paper_check
-from jaxqed.circuits.noise import add_noise
 from jaxqed.circuits.reading import read_circuit
 from jaxqed.codes.code import Code
 from jaxqed.engine.cost import Cost
-from jaxqed.engine.faults import Location
 from jaxqed.errors import JaxqedError, JaxqedWarning, TooLargeError
-from jaxqed.models.circuit import CircuitModel
-from jaxqed.models.cycle import CycleModel
+from jaxqed.faults.table import Location
+from jaxqed.models.circuit.model import CircuitModel
+from jaxqed.models.cycle.model import CycleModel
 from jaxqed.models.results import CircuitRates, FirstOrder, Rates, State, Trajectory
+from jaxqed.noise.placement import add_noise
 
 if TYPE_CHECKING:
     from jaxqed import analysis, optimize, plot
-    from jaxqed.models.budget import ErrorBudget, Sensitivity, error_budget
     from jaxqed.studies.counts import Counts, read_counts
+    from jaxqed.studies.error_budget import ErrorBudget, Sensitivity, error_budget
     from jaxqed.studies.fit import Fit, fit
     from jaxqed.studies.stream import read_sweep, sweep_to_csv
     from jaxqed.studies.sweep import sweep
@@ -39,10 +39,10 @@ if "JAX_ENABLE_X64" not in os.environ:
 _SUBPACKAGES = ("analysis", "optimize", "plot")
 _HOMES = {
     "Counts": "studies.counts",
-    "ErrorBudget": "models.budget",
+    "ErrorBudget": "studies.error_budget",
     "Fit": "studies.fit",
-    "Sensitivity": "models.budget",
-    "error_budget": "models.budget",
+    "Sensitivity": "studies.error_budget",
+    "error_budget": "studies.error_budget",
     "fit": "studies.fit",
     "read_counts": "studies.counts",
     "read_sweep": "studies.stream",

@@ -6,8 +6,18 @@ import tomllib
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-ORDER = ["errors", "limits", "gf2", "files", "codes", "circuits", "engine", "models", "analysis"]
-ORDER += ["studies", "optimize", "plot", "__init__", "cli", "__main__"]
+ORDER = ["errors", "limits", "arguments", "gf2", "files", "codes", "circuits", "engine", "faults"]
+ORDER += [
+    "noise",
+    "models",
+    "analysis",
+    "studies",
+    "optimize",
+    "plot",
+    "__init__",
+    "cli",
+    "__main__",
+]
 
 
 def imports(folder):

@@ -9,13 +9,13 @@ import numpy as np
 
 from jaxqed import limits
 from jaxqed.analysis.decoders import REJECT, Decoder, lookup_decoder
+from jaxqed.arguments import Noise, as_count
 from jaxqed.engine.convolution import matmul
 from jaxqed.engine.cost import float_bytes
 from jaxqed.errors import JaxqedError, checks_classes
-from jaxqed.models.cycle import CycleModel
-from jaxqed.models.dense import WITHOUT_MATRICES, require_dense
-from jaxqed.models.machine import Interval, Machine
-from jaxqed.models.values import Noise, as_count
+from jaxqed.models.cycle.dense import WITHOUT_MATRICES, require_dense
+from jaxqed.models.cycle.evaluator import Interval, Machine
+from jaxqed.models.cycle.model import CycleModel
 
 
 @checks_classes

@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxqed import gf2, limits
 from jaxqed.engine.cost import float_bytes
-from jaxqed.models.dense import WITHOUT_MATRICES, accepted_and_rejected
-from jaxqed.models.stages import Stage
+from jaxqed.models.cycle.check_and_gate import Stage
+from jaxqed.models.cycle.dense import WITHOUT_MATRICES, accepted_and_rejected
 
 
 def graded(stage: Stage, cases: jax.Array, top: int, powers: bool) -> tuple[jax.Array, jax.Array]:

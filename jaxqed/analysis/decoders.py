@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from jaxqed import limits
+from jaxqed.arguments import as_bits, as_count
 from jaxqed.codes.lightest import LightestErrors
 from jaxqed.codes.parsing import PauliLike
 from jaxqed.errors import JaxqedError, checks_classes
-from jaxqed.models.cycle import CycleModel
-from jaxqed.models.dense import require_dense
-from jaxqed.models.labels import split
-from jaxqed.models.values import as_bits, as_count
+from jaxqed.faults.labels import split
+from jaxqed.models.cycle.dense import require_dense
+from jaxqed.models.cycle.model import CycleModel
 
 REJECT = -1
 _MOST_ENTRIES = 2**20

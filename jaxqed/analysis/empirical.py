@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxqed.arguments import as_floats
 from jaxqed.errors import JaxqedError
-from jaxqed.models.values import as_floats
 
 
 @dataclass(frozen=True, eq=False)

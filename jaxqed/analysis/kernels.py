@@ -9,13 +9,13 @@ import numpy as np
 
 from jaxqed import limits
 from jaxqed.analysis.empirical import EmpiricalKernel
+from jaxqed.arguments import as_count, as_floats, as_scalar, is_traced
 from jaxqed.codes.code import Code
 from jaxqed.engine.convolution import matmul
 from jaxqed.errors import JaxqedError, shorten, warn
-from jaxqed.models.dense import bordered
+from jaxqed.models.cycle.dense import bordered
+from jaxqed.models.cycle.outcomes import Tally, cycle_of, evolve, rates_of, trajectory_of
 from jaxqed.models.results import Rates, Trajectory
-from jaxqed.models.tally import Tally, cycle_of, evolve, rates_of, trajectory_of
-from jaxqed.models.values import as_count, as_floats, as_scalar, is_traced
 
 
 def as_stochastic(matrix: Any) -> jax.Array:

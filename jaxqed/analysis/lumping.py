@@ -10,9 +10,9 @@ import numpy as np
 from scipy.sparse.csgraph import breadth_first_order
 
 from jaxqed.analysis.kernels import as_chain, as_kernel
+from jaxqed.arguments import as_count, is_traced, nan_unless
 from jaxqed.engine.convolution import matmul
 from jaxqed.errors import JaxqedError
-from jaxqed.models.values import as_count, is_traced, nan_unless
 
 Partition = Iterable[Iterable[int]]
 

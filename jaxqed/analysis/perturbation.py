@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 
 from jaxqed.analysis.kernels import as_kernel
+from jaxqed.arguments import Noise, as_count, as_floats, as_scalar, is_traced, ratio
 from jaxqed.codes.code import Code
 from jaxqed.engine.convolution import circulant, matmul
 from jaxqed.errors import checks_classes, warn
-from jaxqed.models.cycle import CycleModel
-from jaxqed.models.dense import bordered, require_dense
-from jaxqed.models.machine import Machine
+from jaxqed.models.cycle.dense import bordered, require_dense
+from jaxqed.models.cycle.evaluator import Machine
+from jaxqed.models.cycle.first_order import direction, require_one_unit
+from jaxqed.models.cycle.model import CycleModel
 from jaxqed.models.results import Trajectory
-from jaxqed.models.single_faults import direction, require_one_unit
-from jaxqed.models.values import Noise, as_count, as_floats, as_scalar, is_traced, ratio
 
 
 @jax.tree_util.register_dataclass

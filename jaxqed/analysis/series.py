@@ -12,15 +12,15 @@ import numpy as np
 
 from jaxqed import limits
 from jaxqed.analysis.counting import check_blocks, graded
+from jaxqed.arguments import Noise, as_count, as_scalar
 from jaxqed.engine.convolution import circulant
 from jaxqed.engine.cost import float_bytes
 from jaxqed.errors import checks_classes
-from jaxqed.models.cycle import CycleModel
-from jaxqed.models.dense import WITHOUT_MATRICES, require_dense
-from jaxqed.models.machine import Machine
+from jaxqed.models.cycle.dense import WITHOUT_MATRICES, require_dense
+from jaxqed.models.cycle.evaluator import Machine
+from jaxqed.models.cycle.first_order import direction, require_one_unit
+from jaxqed.models.cycle.model import CycleModel
 from jaxqed.models.results import Rates
-from jaxqed.models.single_faults import direction, require_one_unit
-from jaxqed.models.values import Noise, as_count, as_scalar
 
 
 @checks_classes

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxqed.arguments import as_floats
 from jaxqed.errors import checks_classes
 from jaxqed.models.results import PEC_THRESHOLD, Rates
-from jaxqed.models.values import as_floats
 
 
 @jax.tree_util.register_dataclass

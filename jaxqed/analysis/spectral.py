@@ -9,10 +9,10 @@ import numpy as np
 
 from jaxqed import limits
 from jaxqed.analysis.kernels import as_kernel, ideal_check
+from jaxqed.arguments import as_floats
 from jaxqed.codes.code import Code
 from jaxqed.engine.convolution import matmul
 from jaxqed.errors import JaxqedError, checks_classes
-from jaxqed.models.values import as_floats
 
 _SQUARINGS = 56  # past 2^53 cycles, any gap that a float can hold has closed
 _MOST_STATES = 2**12 + 1  # the work is cubic

@@ -17,7 +17,7 @@ from jaxqed.codes.code import Code
 from jaxqed.codes.lightest import LightestErrors
 from jaxqed.engine.convolution import matmul
 from jaxqed.errors import JaxqedError, checks_classes
-from jaxqed.models.cycle import CycleModel
+from jaxqed.models.cycle.model import CycleModel
 
 
 @dataclass(frozen=True, eq=False)

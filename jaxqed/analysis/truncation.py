@@ -6,11 +6,11 @@ from functools import partial
 import jax
 
 from jaxqed.analysis.counting import check_blocks, graded
+from jaxqed.arguments import Noise, as_count
 from jaxqed.errors import checks_classes
-from jaxqed.models.cycle import CycleModel
-from jaxqed.models.dense import bordered, require_dense
-from jaxqed.models.machine import Machine
-from jaxqed.models.values import Noise, as_count
+from jaxqed.models.cycle.dense import bordered, require_dense
+from jaxqed.models.cycle.evaluator import Machine
+from jaxqed.models.cycle.model import CycleModel
 
 
 @jax.tree_util.register_dataclass

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 
 import jaxqed
-from jaxqed.cli import analyze, circuit, codes, fit, lump, optimize, sweep
+from jaxqed.cli.commands import analyze, circuit, codes, fit, lump, optimize, sweep
 from jaxqed.cli.output import note
 from jaxqed.errors import JaxqedError, JaxqedWarning
 

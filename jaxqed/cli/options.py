@@ -8,16 +8,16 @@ from typing import Any
 
 import stim
 
-from jaxqed.circuits.noise import NOISE_MODELS
 from jaxqed.circuits.reading import read_circuit
 from jaxqed.cli.ranges import parse_indices, parse_number, parse_pairs
 from jaxqed.codes.code import Code
 from jaxqed.errors import JaxqedError, TooLargeError, warn
 from jaxqed.files.text import read_text
-from jaxqed.models.budget import Model
-from jaxqed.models.circuit import CircuitModel
-from jaxqed.models.cycle import CycleModel
-from jaxqed.models.stages import BUILT_IN_CHECKS
+from jaxqed.models.circuit.model import CircuitModel
+from jaxqed.models.cycle.check_and_gate import BUILT_IN_CHECKS
+from jaxqed.models.cycle.model import CycleModel
+from jaxqed.noise.placement import NOISE_MODELS
+from jaxqed.studies.error_budget import Model
 
 DEFAULT_STRENGTH = 1e-3
 CODE_HELP = "a name from 'jaxqed codes', or a file of stabilizers"

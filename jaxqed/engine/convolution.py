@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxqed.engine.plan import Mixing
+from jaxqed.engine.line.tables import Mixing
 from jaxqed.engine.reindex import IndexMap, index_map, reindex
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxqed.engine.convolution import circulant, matmul, step_distributions
-from jaxqed.engine.plan import Loop, Plan, Tables
+from jaxqed.engine.line.tables import Loop, Plan, Tables
 from jaxqed.engine.reindex import reindex
 
 _PROGRESS_BITS = 18  # a narrower step is over sooner than a callback

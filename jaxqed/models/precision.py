@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxqed.arguments import is_traced
 from jaxqed.errors import warn
-from jaxqed.models.values import is_traced
 
 _TOLERATED = 0.01
 _SMALLEST = 1e-30  # terms of a smaller sum begin to underflow

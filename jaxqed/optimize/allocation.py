@@ -12,12 +12,12 @@ import numpy as np
 import optax
 from scipy.stats import qmc
 
+from jaxqed.arguments import Noise, as_count, as_scalar
 from jaxqed.errors import JaxqedError, warn
-from jaxqed.models.budget import Model
 from jaxqed.models.results import MIXED_INFIDELITY
-from jaxqed.models.values import Noise, as_count, as_scalar
 from jaxqed.optimize.descent import Descent, Solution, Terms
 from jaxqed.optimize.hardware import Hardware
+from jaxqed.studies.error_budget import Model
 
 _SAMPLES, _STARTS = 128, 3
 _TINY = 1e-30

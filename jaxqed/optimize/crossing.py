@@ -10,11 +10,11 @@ import jax
 import numpy as np
 from scipy.optimize import brentq
 
+from jaxqed.arguments import Noise, as_scalar
 from jaxqed.errors import JaxqedError, TooLargeError, unknown
-from jaxqed.models.classes import CHECK_KEYS, GATE_KEYS
-from jaxqed.models.cycle import CycleModel
+from jaxqed.models.cycle.model import CycleModel
 from jaxqed.models.results import MIXED_INFIDELITY, PEC_THRESHOLD
-from jaxqed.models.values import Noise, as_scalar
+from jaxqed.noise.by_class import CHECK_KEYS, GATE_KEYS
 from jaxqed.optimize.intervals import interval
 from jaxqed.optimize.jobs import require_concrete_cycle
 

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxqed.arguments import Noise, as_mapping, as_scalar, is_traced
 from jaxqed.errors import JaxqedError, unknown
-from jaxqed.models.budget import Model, require_model
-from jaxqed.models.classes import CHECK_KEYS, GATE_KEYS, source_key
-from jaxqed.models.cycle import CycleModel
-from jaxqed.models.values import Noise, as_mapping, as_scalar, is_traced
+from jaxqed.models.cycle.model import CycleModel
+from jaxqed.noise.by_class import CHECK_KEYS, GATE_KEYS, source_key
+from jaxqed.studies.error_budget import Model, require_model
 from jaxqed.studies.points import checked_settings, evaluate
 
 METRICS = ("efficiency", "logical_error", "acceptance")

@@ -10,10 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxqed.arguments import Noise, as_count, as_scalar
 from jaxqed.errors import JaxqedError, unknown
-from jaxqed.models.cycle import CycleModel
+from jaxqed.models.cycle.model import CycleModel
 from jaxqed.models.results import MIXED_INFIDELITY, PEC_THRESHOLD
-from jaxqed.models.values import Noise, as_count, as_scalar
 from jaxqed.optimize import jobs
 from jaxqed.optimize.jobs import Goal, Job, Outcome
 

@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxqed.arguments import Noise, as_count, as_scalar, is_traced, nan_unless
 from jaxqed.errors import JaxqedError, unknown
-from jaxqed.models.cycle import CycleModel
-from jaxqed.models.machine import DENSE_QUBITS, Machine
+from jaxqed.models.cycle.evaluator import DENSE_QUBITS, Machine
+from jaxqed.models.cycle.model import CycleModel
 from jaxqed.models.results import MIXED_INFIDELITY
-from jaxqed.models.values import Noise, as_count, as_scalar, is_traced, nan_unless
 
 Segment = tuple[int, int]  # layers start .. stop-1, then a check
 Runs = Sequence[tuple[Segment, int]]  # segments in order, each with a number of repeats

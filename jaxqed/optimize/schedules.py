@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from jaxqed import limits
+from jaxqed.arguments import Noise, as_scalar
 from jaxqed.errors import JaxqedError, TooLargeError
-from jaxqed.models.cycle import CycleModel
-from jaxqed.models.values import Noise, as_scalar
+from jaxqed.models.cycle.model import CycleModel
 from jaxqed.optimize import jobs
 from jaxqed.optimize.jobs import Goal, Job, Outcome
 

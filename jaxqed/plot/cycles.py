@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from jaxqed.arguments import Noise
 from jaxqed.errors import checks_classes, unknown
-from jaxqed.models.cycle import CycleModel
+from jaxqed.models.cycle.model import CycleModel
 from jaxqed.models.results import PEC_THRESHOLD, Trajectory
-from jaxqed.models.values import Noise
 from jaxqed.plot import canvas
 
 

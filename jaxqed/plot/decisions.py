@@ -8,8 +8,8 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxqed.analysis.empirical import wilson_interval
 from jaxqed.errors import JaxqedError, checks_classes, shorten, unknown
-from jaxqed.models.budget import ErrorBudget
 from jaxqed.plot import canvas
+from jaxqed.studies.error_budget import ErrorBudget
 
 if TYPE_CHECKING:
     from jaxqed.optimize import Allocation, BestSchedule

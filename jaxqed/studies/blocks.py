@@ -10,10 +10,10 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxqed.models.budget import Model
-from jaxqed.models.classes import CHECK_KEYS
+from jaxqed.arguments import Noise
 from jaxqed.models.precision import warn_of_cancellation
-from jaxqed.models.values import Noise
+from jaxqed.noise.by_class import CHECK_KEYS
+from jaxqed.studies.error_budget import Model
 from jaxqed.studies.grid import Grid
 from jaxqed.studies.points import evaluate
 

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxqed.arguments import as_floats
 from jaxqed.errors import JaxqedError
 from jaxqed.files.tables import Row, read_rows
 from jaxqed.files.text import read_text
-from jaxqed.models.values import as_floats
 
 _HEADINGS = {
     "shots": ("shots", "total", "trials"),

@@ -13,12 +13,12 @@ import numpy as np
 from scipy import optimize, special
 
 from jaxqed import limits
+from jaxqed.arguments import Noise
 from jaxqed.errors import JaxqedError, unknown, warn
-from jaxqed.models.budget import Model, require_model
-from jaxqed.models.classes import CHECK_KEYS, GATE_KEYS
-from jaxqed.models.cycle import CycleModel
-from jaxqed.models.values import Noise
+from jaxqed.models.cycle.model import CycleModel
+from jaxqed.noise.by_class import CHECK_KEYS, GATE_KEYS
 from jaxqed.studies.counts import Counts, Trials, independent_trials
+from jaxqed.studies.error_budget import Model, require_model
 from jaxqed.studies.points import checked_settings, evaluate
 
 _INSEPARABLE = 0.99  # the correlation past which two estimates say little apart

@@ -8,12 +8,12 @@ import jax
 import numpy as np
 
 from jaxqed import limits
+from jaxqed.arguments import Noise, as_count, as_floats, is_traced
 from jaxqed.engine.cost import float_bytes
 from jaxqed.errors import JaxqedError, unknown
-from jaxqed.models.budget import Model, require_model
-from jaxqed.models.classes import GATE_KEYS
-from jaxqed.models.cycle import CycleModel
-from jaxqed.models.values import Noise, as_count, as_floats, is_traced
+from jaxqed.models.cycle.model import CycleModel
+from jaxqed.noise.by_class import GATE_KEYS
+from jaxqed.studies.error_budget import Model, require_model
 from jaxqed.studies.points import checked_settings, evaluate, rate_names, setting_keys
 
 _LATE_KEYS = (*GATE_KEYS, "m")  # these leave the check alone, so they vary fastest

@@ -5,10 +5,10 @@ from typing import Any
 
 import jax
 
-from jaxqed.models.budget import Model
-from jaxqed.models.cycle import CycleModel
+from jaxqed.arguments import Noise
+from jaxqed.models.cycle.model import CycleModel
 from jaxqed.models.results import CircuitRates, Rates
-from jaxqed.models.values import Noise
+from jaxqed.studies.error_budget import Model
 
 
 def setting_keys(model: Model) -> tuple[str, ...]:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxqed
-from jaxqed.engine import schedule
+from jaxqed.engine.line import schedule
 from tests.reference import dense, generate
 from tests.reference.measure import forward_slope, slope
 from tests.support import NOISE, close, named

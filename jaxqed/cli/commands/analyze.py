@@ -1,0 +1,130 @@
+"""`jaxqed analyze`."""
+
+import argparse
+import math
+from functools import partial
+from typing import Any
+
+from jaxqed.cli import error_budget, options, output
+from jaxqed.cli.pictures import picture, require_picture
+from jaxqed.models.results import MIXED_INFIDELITY, PEC_THRESHOLD, FirstOrder, Rates, Trajectory
+
+_PLOTTED_CYCLES = 20
+_LISTED_CYCLES = 20
+
+
+def register(commands: Any) -> None:
+    parser = options.add_command(
+        commands,
+        "analyze",
+        "rejection, logical error and efficiency of a code's cycle",
+        "analyze 4,2,2 --eps 1e-3 --m 100 --cycles 5",
+        run,
+    )
+    options.add_model(parser, cycle=True, circuit=False)
+    parser.add_argument("--m", type=float, default=1, help="gate layers between checks (default 1)")
+    parser.add_argument(
+        "--cycles", type=int, metavar="T", help="also follow the state for T cycles"
+    )
+    error_budget.add_budget(parser)
+    options.add_outputs(parser, "the trajectory, and the budget")
+
+
+def run(args: argparse.Namespace) -> None:
+    require_picture(args.plot)
+    model, m = options.load_cycle(args), int(args.m) if args.m % 1 == 0 else args.m
+    noise, cycles = options.load_noise(args, model), args.cycles
+    if cycles is None and args.plot:
+        cycles = _PLOTTED_CYCLES if model.code.n <= 16 else 2
+    # The trajectory is first because it is the likeliest to be refused.
+    path = None if cycles is None else model.trajectory(noise, m, cycles)
+    job = partial(model._rates_and_infidelity, noise, m)
+    rates, infidelity = output.watched("rates", model.cost(), job)
+    doubt = _doubt(rates, infidelity)
+    first, budget = model.first_order(), error_budget.find_budget(args, model, noise, m)
+    title = f"{model.code.name} at {options.describe({**noise, 'm': m})}"
+    if args.plot and path:
+        from jaxqed import plot
+
+        with picture(args.plot, title, 4 if budget else 2) as panels:
+            plot.trajectory(path, "acceptance", panels[0])
+            plot.trajectory(path, "infidelity", panels[1])
+            if budget:
+                error_budget.draw_budget(budget, args.worst, panels[2:])
+    if args.json:
+        result: dict[str, Any] = {
+            "code": model.code.name,
+            "n": model.code.n,
+            "k": model.code.k,
+            "noise": noise,
+            "m": m,
+        }
+        result |= vars(rates) | vars(first)
+        result["beats_pec"] = not doubt and bool(rates.efficiency > PEC_THRESHOLD)
+        result["notes"] = [doubt] if doubt else []
+        result |= {"trajectory": path} if path else {}
+        output.print_json(
+            result | ({"budget": error_budget.budget_json(budget, args.worst)} if budget else {})
+        )
+        return
+    output.say(f"{title} (n = {model.code.n}, k = {model.code.k})")
+    _print_rates(rates, first, doubt)
+    if path:
+        _print_trajectory(path)
+    if budget:
+        error_budget.print_budget(budget, args.worst)
+
+
+def _doubt(rates: Rates, infidelity: float) -> str:
+    """Why SE says nothing here, if the state is near the fully mixed one."""
+    if rates.rejection > 0.5:
+        return "Over half of the shots are rejected in each cycle, and there SE loses its meaning."
+    if infidelity > MIXED_INFIDELITY:
+        return "Over a third of the survivors are wrong, and there SE loses its meaning."
+    return ""
+
+
+def _print_rates(rates: Rates, first: FirstOrder, doubt: str) -> None:
+    output.table(
+        ["quantity", "value", "meaning"],
+        [
+            ("rejection", rates.rejection, "shots lost in each cycle after the first"),
+            ("logical error", rates.logical_error, "survivors that go wrong in such a cycle"),
+            ("physical error", rates.physical_error, "the baseline: m layers without a check"),
+            ("efficiency SE", rates.efficiency, "error removed for each shot lost"),
+            ("alpha", first.alpha, "first-order rejection, per unit of check noise"),
+            ("beta", first.beta, "first-order rejection, per layer and unit of eta"),
+            ("gamma", first.gamma, "first-order logical error, per unit of check noise"),
+            ("leakage l_1", first.leakage, "first-order errors that pass their own check"),
+        ],
+    )
+    if math.isnan(rates.rejection):
+        output.say("No shot passes the first check, so the rates of the second are undefined.")
+    elif math.isnan(rates.efficiency):
+        why = "nothing is rejected" if not rates.rejection else "no accepted shot is correct"
+        output.say(f"SE is undefined, because {why}.")
+    elif rates.efficiency > PEC_THRESHOLD and doubt:
+        output.say("SE is above 1/4, but that shows no advantage.")
+    elif rates.efficiency > PEC_THRESHOLD:
+        output.say("SE passes 1/4: detection before PEC needs fewer shots than PEC alone.")
+    else:
+        output.say(
+            "SE does not pass 1/4: PEC alone needs fewer shots. See 'jaxqed optimize interval'."
+        )
+    if doubt:
+        output.say(doubt)
+    if first.gate_gamma > 0:
+        output.say(
+            "The hypothesis c_prop < d fails: single gate faults add "
+            f"{output.number(first.gate_gamma)} m eta to the logical error."
+        )
+
+
+def _print_trajectory(path: Trajectory) -> None:
+    columns = [values.tolist() for values in (path.acceptance, path.correctness, path.infidelity)]
+    last = len(columns[0]) - 1
+    shown = sorted({*range(0, last, -(-last // _LISTED_CYCLES) or 1), last})
+    output.table(
+        ["cycle", "acceptance", "correctness", "infidelity"],
+        [(t, *(c[t] for c in columns)) for t in shown],
+    )

@@ -1,0 +1,137 @@
+"""`jaxqed sweep`."""
+
+import argparse
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxqed
+from jaxqed.cli import options, output
+from jaxqed.cli.pictures import picture, require_picture
+from jaxqed.cli.ranges import parse_values
+from jaxqed.errors import JaxqedError, unknown
+from jaxqed.models.cycle.model import CycleModel
+from jaxqed.studies.points import rate_names
+
+_PANELS = 4
+
+
+def register(commands: Any) -> None:
+    parser = options.add_command(
+        commands,
+        "sweep",
+        "a grid of noise and intervals, streamed to CSV",
+        "sweep 4,2,2 --eps 1e-4:1e-2:100:log --eta 1e-3,2e-3 --m 1:100 --out grid.csv\n\n"
+        "Any noise option takes a list (1e-3,2e-3), FROM:TO, FROM:TO:COUNT or FROM:TO:COUNT:log.\n"
+        "Run the same command again to resume.",
+        run,
+    )
+    options.add_model(parser, cycle=True, circuit=True)
+    parser.add_argument("--m", metavar="RANGE", help="gate layers between checks (default 1)")
+    parser.add_argument(
+        "--out", required=True, metavar="FILE", help="the CSV file; its record goes in FILE.json"
+    )
+    parser.add_argument(
+        "--overwrite", action="store_true", help="replace the file instead of resuming it"
+    )
+    parser.add_argument("--gradients", action="store_true", help="add the derivatives by the noise")
+    parser.add_argument("--field", help="the rate to plot (default: efficiency, or logical_error)")
+    options.add_outputs(parser, "curves, or a heat map")
+    hosts = parser.add_argument_group("several hosts")
+    hosts.add_argument(
+        "--distributed", action="store_true", help="join the other tasks of a SLURM or MPI job"
+    )
+    hosts.add_argument(
+        "--coordinator", metavar="HOST:PORT", help="without a scheduler: the address of process 0"
+    )
+    hosts.add_argument(
+        "--processes", type=int, metavar="N", help="with --coordinator: how many there are"
+    )
+    hosts.add_argument(
+        "--process-id", type=int, metavar="I", help="with --coordinator: this one, from 0"
+    )
+
+
+def _join_hosts(args: argparse.Namespace) -> None:
+    manual = (args.coordinator, args.processes, args.process_id)
+    if manual == (None,) * 3 and not args.distributed:
+        return
+    if None in manual and manual != (None,) * 3:
+        raise JaxqedError(
+            "--coordinator, --processes and --process-id go together. Give all three."
+        )
+    try:
+        if args.coordinator is None:
+            jax.distributed.initialize()
+        else:
+            # By default the coordinator would listen on every interface, not only the one named.
+            jax.distributed.initialize(
+                args.coordinator,
+                args.processes,
+                args.process_id,
+                cluster_detection_method="deactivate",
+                coordinator_bind_address=args.coordinator,
+            )
+    except (ValueError, RuntimeError) as error:
+        raise JaxqedError(f"Cannot join the other processes: {error} Check the launch.") from None
+
+
+def run(args: argparse.Namespace) -> None:
+    require_picture(args.plot)
+    axes: dict[str, Any] = {
+        key: parse_values(text, key) for key, text in options.given_noise(args).items()
+    }
+    if args.m is not None:
+        axes["m"] = parse_values(args.m, "m", whole=True)
+    _join_hosts(args)
+    model = options.load_model(args)
+    axes = options.with_defaults(model, axes) | (
+        {"m": axes.get("m", 1)} if isinstance(model, CycleModel) else {}
+    )
+    # Every setting gets a column, so that the file says what was run.
+    axes = {key: np.atleast_1d(values) for key, values in axes.items()}
+    points, first = math.prod(map(len, axes.values())), jax.process_index() == 0
+    if args.field not in (None, *rate_names(model)):
+        raise unknown("field", args.field, rate_names(model))
+    if args.plot and points == 1:
+        raise JaxqedError(
+            "One point makes no plot. Give a range, such as --m 1:100 or --scale 1:4."
+        )
+    if first and (cost := model.cost()).fits and cost.seconds > 1:
+        output.note(f"each of {points:,} points: predicted {cost}")
+    with output.progress("sweep", points) as advance:
+        computed = jaxqed.sweep_to_csv(
+            model,
+            args.out,
+            overwrite=args.overwrite,
+            gradients=args.gradients,
+            progress=advance if first else None,
+            **axes,
+        )
+    if not first:
+        return
+    if args.plot:
+        _draw(args)
+    if args.json:
+        output.print_json({"out": args.out, "points": points, "computed": computed})
+    else:
+        kept = f" ({points - computed:,} were already there)" if computed < points else ""
+        output.say(f"{args.out} has all {points:,} points{kept}.")
+
+
+def _draw(args: argparse.Namespace) -> None:
+    """The two longest axes are drawn. A third gives panels, and any others their first value."""
+    grid = jaxqed.read_sweep(args.out).squeeze()
+    spare = sorted(map(str, grid.dims), key=lambda name: -grid.sizes[name])[2:]
+    grid = grid.isel(dict.fromkeys(spare[1:], 0))
+    constant = {str(key): float(value) for key, value in grid.coords.items() if not value.ndim}
+    count = grid.sizes[spare[0]] if spare else 1
+    slices = np.unique(np.linspace(0, count - 1, _PANELS).round().astype(int))
+    with picture(args.plot, f"{args.subject}  {options.describe(constant)}", len(slices)) as panels:
+        for index, ax in zip(slices, panels, strict=True):
+            part = grid.isel({spare[0]: index}) if spare else grid
+            jaxqed.plot.sweep(part, args.field, ax)
+            if spare:
+                ax.set_title(options.describe({spare[0]: float(part[spare[0]])}), parse_math=False)

@@ -1,0 +1,82 @@
+"""The error budget, as `analyze` and `circuit` show it."""
+
+import argparse
+import math
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from jaxqed import limits
+from jaxqed.arguments import Noise, as_count
+from jaxqed.cli import output
+from jaxqed.studies.error_budget import ErrorBudget, Model, error_budget
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+RATES = ("logical_error", "discard")
+
+
+def add_budget(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--budget", action="store_true", help="rank the noise classes and the worst locations"
+    )
+    parser.add_argument(
+        "--worst", type=int, default=10, metavar="N", help="locations to list (default 10)"
+    )
+
+
+def find_budget(
+    args: argparse.Namespace, model: Model, noise: Noise, m: float = 1
+) -> ErrorBudget | None:
+    as_count(args.worst, "--worst")
+    if not args.budget:
+        return None
+    # Each of two gradients reports its steps twice, and takes five times as long as a value.
+    # Compiled for memory, it needs about 40% of what a plain gradient does.
+    one = model.cost()
+    memory = max(one.memory, min(one.gradient_memory * 2 // 5, limits.memory_limit()))
+    cost = replace(one, updates=4 * one.updates, memory=memory, seconds=10 * one.seconds)
+    return output.watched("budget", cost, partial(error_budget, model, noise, m))
+
+
+def budget_json(budget: ErrorBudget, worst: int) -> dict[str, Any]:
+    def part(rate: str) -> dict[str, Any]:
+        found = getattr(budget, rate)
+        places = [
+            {
+                "name": str(budget.locations[i]),
+                **budget.locations[i]._asdict(),
+                "probability": budget.probabilities[i],
+                "elasticity": found.elasticities[i],
+                "slope": found.slopes[i],
+            }
+            for i in found.worst(worst)
+        ]
+        return {"classes": found.classes, "locations": places}
+
+    return {rate: part(rate) for rate in RATES}
+
+
+def print_budget(budget: ErrorBudget, worst: int) -> None:
+    for rate in RATES:
+        found, name = getattr(budget, rate), rate.replace("_", " ")
+        if math.isnan(found.rate) or not found.rate:
+            output.say(f"The {name} is {output.number(found.rate)}, so it has no budget.")
+            continue
+        output.say(f"Budget of the {name}: a 1% cut in p cuts it by this many percent.")
+        output.table(["class", "d log(rate) / d log(p)"], found.classes.items())
+        output.table(
+            ["worst locations", "p", "d log(rate) / d log(p)"],
+            [
+                (str(budget.locations[i]), budget.probabilities[i], found.elasticities[i])
+                for i in found.worst(worst)
+            ],
+        )
+
+
+def draw_budget(budget: ErrorBudget, worst: int, panels: list["Axes"]) -> None:
+    from jaxqed import plot
+
+    for rate, ax in zip(RATES, panels, strict=True):
+        plot.error_budget(budget, rate, ax, worst=min(worst, 12))

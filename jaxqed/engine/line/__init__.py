@@ -1,0 +1,1 @@
+"""Plans that apply faults one after another to one register."""

@@ -1,0 +1,54 @@
+"""The fault table: which parities each way of failing flips. Detectors come before observables."""
+
+import itertools
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxqed.engine.problem import Channel
+
+# A case is a subset of its channel's basis faults, which are X and Z on each qubit in turn.
+XZ_BITS = {"I": 0, "X": 1, "Y": 3, "Z": 2}
+PAULIS = {1: ("X", "Y", "Z"), 2: tuple(map("".join, itertools.product("IXYZ", repeat=2)))[1:]}
+PAULI_CASES = {
+    size: tuple(sum(XZ_BITS[p] << 2 * i for i, p in enumerate(name)) for name in names)
+    for size, names in PAULIS.items()
+}
+
+
+class Location(NamedTuple):
+    """One place where a fault can occur."""
+
+    tick: int
+    instruction: str
+    qubits: tuple[int, ...]
+    tag: str = ""
+    part: str = ""
+
+    def __str__(self) -> str:
+        """Its name, such as "tick 3: DEPOLARIZE2 0 4"."""
+        what = self.instruction + (f"[{self.tag}]" if self.tag else "")
+        if self.instruction == "error":
+            return f"{what} {self.part}"
+        where = f"{self.part} tick {self.tick}:".lstrip()
+        return " ".join([where, what, *map(str, self.qubits)])
+
+
+@dataclass(frozen=True, eq=False)
+class FaultTable:
+    """Channels are independent. Each is one location, or the locations of an ELSE chain."""
+
+    locations: tuple[Location, ...]
+    channels: tuple[Channel, ...]
+    written: np.ndarray  # each case's probability as the circuit gives it
+    owner: np.ndarray  # each case's location
+    detectors: int
+    observables: int
+
+    @cached_property
+    def chains(self) -> np.ndarray:
+        """For each case, whether it occurs only if the cases before it in its channel did not."""
+        is_else = [place.instruction == "ELSE_CORRELATED_ERROR" for place in self.locations]
+        return np.array(is_else, bool)[self.owner]

@@ -1,0 +1,79 @@
+"""A bare state preparation, completed with an ideal reading of its code."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import stim
+
+from jaxqed import gf2
+from jaxqed.circuits.checks import data_qubits, measure
+from jaxqed.circuits.operations import Operation, assemble, detect_all_measurements, unroll
+from jaxqed.codes.code import Code
+from jaxqed.codes.paulis import error_columns
+from jaxqed.errors import JaxqedError
+from jaxqed.faults.clifford import circuit_faults
+from jaxqed.faults.labels import Labels
+
+_SEARCHED_QUBITS, _SEARCH_STEPS = 64, 20_000
+
+
+def completed(
+    circuit: stim.Circuit, code: Code, data: Iterable[int] | None, final_check: bool
+) -> stim.Circuit:
+    if circuit.num_observables:
+        raise JaxqedError("The circuit has observables of its own. Use CircuitModel(circuit).")
+    labels = Labels(code, data_qubits(code, data))
+    operations = detect_all_measurements(unroll(circuit))
+
+    def unprepared(j: int, how: str) -> str:
+        order = _matching_order(labels, circuit)
+        if order and tuple(order) != labels.data:
+            remedy = f"It matches in another order of qubits: try data={order} (--data)."
+        elif how == "is -1":
+            remedy = "Flip that stabilizer's sign in the code, or correct it in the circuit."
+        else:
+            remedy = "Give the code in the circuit's qubit order, with logicals that are definite."
+        cause = f"{labels.name(j)} {how}"
+        return f"The circuit does not prepare a basis state of the code: {cause}. {remedy}"
+
+    bare = [op for op in unroll(circuit.without_noise()) if op.name != "DETECTOR"]
+    bare += labels.readout(labels.paulis)
+    circuit_faults(bare, lambda _, j: unprepared(j, "is random"))
+    for j in np.flatnonzero(assemble(bare).reference_sample()[-code.n :]):
+        if j >= code.k:
+            raise JaxqedError(unprepared(int(j), "is -1"))
+    if not circuit.num_detectors:
+        circuit_faults(operations, _random_measurement)
+    ending = labels.readout(labels.paulis[: code.k] if final_check else labels.paulis)
+    for generator in code.generators if final_check else ():
+        ending += [measure(generator, labels.data), Operation("DETECTOR", ("rec[-1]",))]
+    return assemble([*operations, Operation("TICK"), *ending])
+
+
+def _random_measurement(_: str, index: int) -> str:
+    return (
+        f"Measurement {index} is random even without noise, so it cannot decide acceptance. Add a "
+        "DETECTOR for each parity to accept on, or an empty DETECTOR to accept on none."
+    )
+
+
+def _matching_order(labels: Labels, circuit: stim.Circuit) -> list[int] | None:
+    """A short search for data qubits on which the state has the labels' group, up to signs."""
+    if (size := max(circuit.num_qubits, *(q + 1 for q in labels.data))) > _SEARCHED_QUBITS:
+        return None
+    simulator = stim.TableauSimulator(seed=0)
+    simulator.set_num_qubits(size)
+    simulator.do(circuit.without_noise())
+    wanted, found = error_columns(labels.paulis), error_columns(simulator.canonical_stabilizers())
+    stack: list[list[int]] = [[]]
+    for _ in range(_SEARCH_STEPS):
+        if not stack:
+            break
+        order = stack.pop()
+        # A stabilizer state is fixed by which errors act on it trivially.
+        placed = [found[2 * qubit + bit] for qubit in order for bit in (0, 1)]
+        if gf2.dependencies(placed) == gf2.dependencies(wanted[: len(placed)]):
+            if len(placed) == len(wanted):
+                return order
+            stack += [[*order, qubit] for qubit in reversed(range(size)) if qubit not in order]
+    return None

@@ -1,0 +1,1 @@
+"""The repeated check, and the methods that evaluate it."""

@@ -1,0 +1,54 @@
+"""A cycle as one plan that maps a register of 2^n labels to the next, for any number of cycles."""
+
+from functools import cached_property
+
+import jax
+import jax.numpy as jnp
+
+from jaxqed import gf2
+from jaxqed.engine.execute import Progress, execute
+from jaxqed.engine.line.schedule import Schedule, schedule
+from jaxqed.engine.line.tables import Plan, build_plan
+from jaxqed.engine.problem import Mask, Problem
+from jaxqed.models.cycle.check_and_gate import Stage
+from jaxqed.models.cycle.dense import remapped
+from jaxqed.models.cycle.outcomes import Tally, evolve
+from jaxqed.noise.layers import LayerSpectrum
+
+
+class RegisterCycle:
+    def __init__(self, check: Stage, gate: Stage, spectrum: LayerSpectrum) -> None:
+        self.check, self.gate, self.spectrum = check, gate, spectrum
+        self.n = check.labels.code.n
+
+    def _before_check(self, label: int) -> int:
+        """The rows flipped by a change of label that the check has yet to see."""
+        return gf2.combine(self.check.label_readouts, gf2.set_bits(label)) << self.n | label
+
+    @cached_property
+    def schedule(self) -> Schedule:
+        gates = remapped(
+            self.spectrum.channels, lambda mask: self._before_check(self.gate.joint(mask))
+        )
+        checks = remapped(self.check.table.channels, self.check.joint, self.spectrum.size)
+        inputs = tuple(Mask(gf2.set_bits(self._before_check(1 << j))) for j in range(self.n))
+        # No order is narrower than the labels themselves, so a long search cannot pay.
+        return schedule(Problem(gates + checks, self.n, inputs, rival=0))
+
+    @cached_property
+    def _plan(self) -> Plan:
+        return build_plan(self.schedule)
+
+    def evolve(
+        self, check: jax.Array, gates: jax.Array, cycles: int, progress: Progress | None = None
+    ) -> Tally:
+        """`gates` has the cases of one interval, or a row of them for each cycle."""
+
+        def advance(register: jax.Array, own: jax.Array | None) -> tuple[jax.Array, jax.Array]:
+            cases = jnp.concatenate([gates if own is None else own, check])
+            state = execute(self._plan, cases, register, progress)
+            return state.register * state.weight, state.lost
+
+        # Reverse mode then stores one register for each cycle, not one for each step.
+        step = jax.checkpoint(advance) if cycles > 2 else advance
+        return evolve(step, 1 << self.n, gates if gates.ndim == 2 else None, cycles)

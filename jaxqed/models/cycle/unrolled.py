@@ -1,0 +1,126 @@
+"""A few cycles of a large code as one trellis, which never holds all 2^n labels."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqed import gf2
+from jaxqed.engine.cost import Cost, repeated, total_cost
+from jaxqed.engine.execute import Progress, execute
+from jaxqed.engine.line.schedule import Schedule, schedule
+from jaxqed.engine.line.tables import Plan, build_plan
+from jaxqed.engine.problem import MARK, Channel, Mask, Problem, independent
+from jaxqed.models.cycle.check_and_gate import Stage
+from jaxqed.models.cycle.outcomes import Tally
+from jaxqed.noise.layers import LayerSpectrum
+
+
+class UnrolledCycles:
+    """Rows are the final label, then each cycle's detectors.
+
+    One plan serves every shorter run too, with its first cycles noiseless.
+    """
+
+    def __init__(
+        self, check: Stage, gate: Stage, spectrum: LayerSpectrum, cycles: int, rival: int | None
+    ) -> None:
+        self.check, self.gate, self.spectrum = check, gate, spectrum
+        self.n, self.cycles, self.rival = check.labels.code.n, cycles, rival
+
+    def _placed(self, mask: Mask, detectors: int, cycle: int, seen_from: int) -> Mask:
+        """A fault in `cycle`, whose change of label is seen by the checks from `seen_from` on."""
+        each = self.check.table.detectors
+        label = [row - detectors for row in mask if row >= detectors]
+        own = [self.n + cycle * each + row for row in mask if row < detectors]
+        fired = list(gf2.set_bits(gf2.combine(self.check.row_readouts, label)))
+        later = [self.n + c * each + row for c in range(seen_from, self.cycles) for row in fired]
+        return Mask(label + own + later)
+
+    @cached_property
+    def _problem(self) -> Problem:
+        position = {qubit: i for i, qubit in enumerate(self.check.labels.data)}
+        by_basis = {
+            channel.basis: self.gate.table.locations[self.gate.table.owner[channel.first]]
+            for channel in self.gate.table.channels
+        }
+        table = self.check.table
+        stages = (
+            (self.spectrum.channels, 0, [by_basis[c.basis] for c in self.spectrum.channels]),
+            (table.channels, 1, [table.locations[table.owner[c.first]] for c in table.channels]),
+        )
+        channels, keys, first = [], [], 0
+        for cycle in range(self.cycles):
+            for own, is_check, places in stages:
+                distinct = {mask for channel in own for mask in channel.basis}
+                detectors = is_check * table.detectors
+                placed = {m: self._placed(m, detectors, cycle, cycle + is_check) for m in distinct}
+                # A fault on ancillas alone goes with the data qubit that was last touched.
+                key = 0
+                for channel, place in zip(own, places, strict=True):
+                    key = max((position[q] for q in place.qubits if q in position), default=key)
+                    basis = tuple(placed[mask] for mask in channel.basis)
+                    channels.append(Channel(basis, channel.cases, channel.first + first))
+                    keys.append(key)
+                first += len(table.written) if is_check else self.spectrum.size
+        # Single-qubit errors that generate every label, so each wrong label is excused one way.
+        qubit_of = {mask: i // 2 for i, mask in reversed(list(enumerate(self.gate.probes)))}
+        for mask in independent(self.gate.probes):
+            channels.append(Channel((mask,), (), MARK))
+            keys.append(qubit_of[mask])
+        return Problem(channels, hints=(keys,), rival=self.rival)
+
+    @cached_property
+    def _labelled(self) -> Schedule:
+        return schedule(self._problem)
+
+    @cached_property
+    def _unlabelled(self) -> Schedule:
+        """The detectors alone, whose plan sums the rejections instead of subtracting from 1."""
+        faults = [channel for channel in self._problem.channels if channel.first != MARK]
+        masks = {mask for channel in faults for mask in channel.basis}
+        cut = {mask: Mask(row for row in mask if row >= self.n) for mask in masks}
+        channels = [c._replace(basis=tuple(cut[mask] for mask in c.basis)) for c in faults]
+        # Dropping rows widens no order, so the one already found is a good start.
+        steps = self._labelled.steps
+        turn = {member: i for i, step in enumerate(steps) for member in step.members}
+        hints = (self._problem.hints[0], [turn.get(i, 0) for i in range(len(faults))])
+        return schedule(replace(self._problem, channels=channels, hints=hints))
+
+    @cached_property
+    def cost(self) -> Cost:
+        cost = self._labelled.cost
+        if cost.fits and (self.rival is None or self.cycles * cost.updates < self.rival):
+            cost = total_cost(cost, self._unlabelled.cost)
+        return repeated(cost, self.cycles)
+
+    @cached_property
+    def _plans(self) -> tuple[Plan, Plan]:
+        return build_plan(self._labelled), build_plan(self._unlabelled)
+
+    def evolve(
+        self, check: jax.Array, gates: jax.Array, cycles: int, progress: Progress | None = None
+    ) -> Tally:
+        """`gates` has the cases of one interval, or a row of them for each cycle."""
+        cases = jnp.hstack([jnp.broadcast_to(x, (cycles, x.shape[-1])) for x in (gates, check)])
+        padded = jnp.vstack([jnp.zeros_like(cases), cases])
+
+        def run(count: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+            own = jax.lax.dynamic_slice_in_dim(padded, count, cycles).ravel()
+            state = execute(self._plans[0], own, progress=progress)
+            lost = execute(self._plans[1], own, progress=progress).lost
+            return state.register[:, 0], state.log_weight, lost
+
+        ends, logs, lost = jax.lax.map(run, np.arange(1, cycles + 1))
+
+        def before(values: jax.Array, start: float) -> jax.Array:
+            return jnp.concatenate([jnp.full(1, start), values[:-1]])
+
+        entered = before(ends.sum(1), 1.0)
+        scale = jnp.exp(logs - before(logs, 0.0)) / jnp.where(entered == 0, 1, entered)
+        right, wrong, earlier = ends[:, 0] * scale, ends[:, 1] * scale, before(lost, 0.0)
+        rare = earlier < 0.5
+        summed = (lost - earlier) / jnp.where(rare, 1 - earlier, 1)
+        return Tally(right, wrong, jnp.where(rare, summed, (entered != 0) - right - wrong))
