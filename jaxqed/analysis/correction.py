@@ -13,9 +13,10 @@ from jaxqed.arguments import Noise, as_count
 from jaxqed.engine.convolution import matmul
 from jaxqed.engine.cost import float_bytes
 from jaxqed.errors import JaxqedError, checks_classes
+from jaxqed.models.compilation import compiled
 from jaxqed.models.cycle.dense import WITHOUT_MATRICES, require_dense
-from jaxqed.models.cycle.evaluator import Interval, Machine
 from jaxqed.models.cycle.model import CycleModel
+from jaxqed.models.cycle.solver import Interval, Solver
 
 
 @checks_classes
@@ -33,7 +34,7 @@ def correction_kernel(
         f"A kernel over {states + 1:,} states",
         "corrected_populations needs far less.",
     )
-    return _kernel(_branches(*model._with_interval(noise, m)), destinations)
+    return _kernel(_branches(*model.evaluator.bind_interval(noise, m)), destinations)
 
 
 @checks_classes
@@ -44,7 +45,7 @@ def corrected_populations(
     cycles, destinations = as_count(cycles, "cycles"), _destinations(model, decoder)
     needed = 2 * (cycles + 1) * float_bytes() << model.code.n
     limits.require_memory(needed, f"Keeping {cycles:,} cycles", "Ask for fewer.")
-    return _populations(_branches(*model._with_interval(noise, m)), destinations, cycles)
+    return _populations(_branches(*model.evaluator.bind_interval(noise, m)), destinations, cycles)
 
 
 def _destinations(model: CycleModel, decoder: Decoder | None) -> np.ndarray:
@@ -69,11 +70,11 @@ def _destinations(model: CycleModel, decoder: Decoder | None) -> np.ndarray:
     return np.where(masks == REJECT, len(masks) * labels, corrected).reshape(len(masks), -1)
 
 
-@jax.jit
-def _branches(machine: Machine, noise: Noise, m: Interval) -> jax.Array:
+@compiled
+def _branches(solver: Solver, noise: Noise, m: Interval) -> jax.Array:
     """Entry [(outcome, label after), label before] of one cycle."""
-    blocks = machine.dense.outcome_blocks(machine.check_cases(noise))
-    return matmul(blocks.reshape(-1, blocks.shape[-1]), machine.gate_block(noise, m))
+    blocks = solver.dense.outcome_blocks(solver.check_cases(noise))
+    return matmul(blocks.reshape(-1, blocks.shape[-1]), solver.gate_block(noise, m))
 
 
 @jax.jit

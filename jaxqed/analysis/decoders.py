@@ -54,7 +54,7 @@ def lookup_decoder(
     The default corrects nothing on an outcome that no data error explains. With `max_weight` it
     rejects those, and those that need a heavier correction.
     """
-    bits, check = _outcome_bits(model, 0), model._machine.check
+    bits, check = _outcome_bits(model, 0), model.evaluator.solver.check
     corrections = np.full(1 << bits, REJECT if table is not None or max_weight is not None else 0)
     corrections[0] = 0
     if table is None:

@@ -11,10 +11,11 @@ from jaxqed.arguments import Noise, as_count, as_floats, as_scalar, is_traced, r
 from jaxqed.codes.code import Code
 from jaxqed.engine.convolution import circulant, matmul
 from jaxqed.errors import checks_classes, warn
+from jaxqed.models.compilation import compiled
 from jaxqed.models.cycle.dense import bordered, require_dense
-from jaxqed.models.cycle.evaluator import Machine
 from jaxqed.models.cycle.first_order import direction, require_one_unit
 from jaxqed.models.cycle.model import CycleModel
+from jaxqed.models.cycle.solver import Solver
 from jaxqed.models.results import Trajectory
 
 
@@ -43,17 +44,17 @@ class Perturbations:
 def expansion(model: CycleModel, m: Any = 1, noise: Noise | None = None) -> Expansion:
     """The kernels' derivatives at zero noise, in the units of `model.first_order(noise)`."""
     require_dense(model.code.n, "The expansion")
-    return _expansion(*model._optional(noise), as_scalar(m, "m", 1))
+    return _expansion(*model.evaluator.bind_optional(noise), as_scalar(m, "m", 1))
 
 
-@jax.jit
-def _expansion(machine: Machine, noise: Noise | None, m: jax.Array) -> Expansion:
-    ray = direction(machine, noise)
+@compiled
+def _expansion(solver: Solver, noise: Noise | None, m: jax.Array) -> Expansion:
+    ray = direction(solver, noise)
 
     def kernels(strength: jax.Array) -> tuple[jax.Array, jax.Array]:
-        check = machine.dense.check_blocks(machine.check.cases(strength * ray.check))
-        excess = machine.spectrum.excess(machine.gate.cases(strength * ray.gate))
-        gate = circulant(machine.dense.gate_distribution(machine.spectrum.cases(excess)))
+        check = solver.dense.check_blocks(solver.check.cases(strength * ray.check))
+        excess = solver.spectrum.excess(solver.gate.cases(strength * ray.gate))
+        gate = circulant(solver.dense.gate_distribution(solver.spectrum.cases(excess)))
         return bordered(*check), bordered(gate, jnp.zeros(len(gate)))
 
     (ideal, _), (check, gate) = jax.jvp(kernels, (jnp.zeros(()),), (jnp.ones(()),))
@@ -103,15 +104,15 @@ def leading_efficiency(model: CycleModel, m: Any, noise: Noise | None = None) ->
     >>> print(f"{leading_efficiency(CycleModel(Code.named('4,2,2')), 100):.4f}")
     0.2392
     """
-    m, (machine, checked) = as_floats(m, "m", 1), model._optional(noise)
-    require_one_unit(machine, checked)
+    m, (solver, checked) = as_floats(m, "m", 1), model.evaluator.bind_optional(noise)
+    require_one_unit(solver, checked)
     first = model.first_order(noise)
     if not is_traced(first) and first.gate_gamma > 0:
         warn(
             "The hypothesis c_prop < d fails: one gate fault can be an undetected logical error. "
             "SE_0 includes that term, gate_gamma m."
         )
-    physical = direction(machine, checked).baseline.sum(0).mean() * machine.baseline_qubits
+    physical = direction(solver, checked).baseline.sum(0).mean() * solver.baseline_qubits
     return ratio((physical - first.gate_gamma) * m - first.gamma, first.alpha + first.beta * m)
 
 

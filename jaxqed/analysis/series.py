@@ -16,10 +16,11 @@ from jaxqed.arguments import Noise, as_count, as_scalar
 from jaxqed.engine.convolution import circulant
 from jaxqed.engine.cost import float_bytes
 from jaxqed.errors import checks_classes
+from jaxqed.models.compilation import compiled_with_static
 from jaxqed.models.cycle.dense import WITHOUT_MATRICES, require_dense
-from jaxqed.models.cycle.evaluator import Machine
 from jaxqed.models.cycle.first_order import direction, require_one_unit
 from jaxqed.models.cycle.model import CycleModel
+from jaxqed.models.cycle.solver import Solver
 from jaxqed.models.results import Rates
 
 
@@ -31,7 +32,9 @@ def taylor_kernel(
 
     By default x is eps = eta; with `noise`, that noise is at x = 1.
     """
-    return _kernel(*model._optional(noise), as_scalar(m, "m", 1), _checked_order(model, order))
+    return _kernel(
+        *model.evaluator.bind_optional(noise), as_scalar(m, "m", 1), _checked_order(model, order)
+    )
 
 
 @checks_classes
@@ -43,7 +46,9 @@ def taylor_rates(model: CycleModel, order: int, m: Any = 1, noise: Noise | None 
     >>> print(f"{series.logical_error[2]:.3f}")
     10.187
     """
-    return _rates(*model._optional(noise), as_scalar(m, "m", 1), _checked_order(model, order))
+    return _rates(
+        *model.evaluator.bind_optional(noise), as_scalar(m, "m", 1), _checked_order(model, order)
+    )
 
 
 def _checked_order(model: CycleModel, order: int) -> int:
@@ -96,29 +101,29 @@ def _spared(strengths: jax.Array, unit: jax.Array) -> jax.Array:
     return jax.lax.scan(times, start, strengths)[0].mean(1, keepdims=True)
 
 
-@partial(jax.jit, static_argnums=3)
-def _kernel(machine: Machine, noise: Noise | None, m: jax.Array, order: int) -> jax.Array:
-    require_one_unit(machine, noise)
-    ray = direction(machine, noise)
-    joint, _ = graded(machine.check, machine.check.cases(ray.check), order, powers=True)
-    accepted, rejected = jax.vmap(partial(check_blocks, machine.check))(joint)
-    layer = graded(machine.gate, machine.gate.cases(ray.gate), order, powers=True)[0][:, 0]
+@compiled_with_static(3)
+def _kernel(solver: Solver, noise: Noise | None, m: jax.Array, order: int) -> jax.Array:
+    require_one_unit(solver, noise)
+    ray = direction(solver, noise)
+    joint, _ = graded(solver.check, solver.check.cases(ray.check), order, powers=True)
+    accepted, rejected = jax.vmap(partial(check_blocks, solver.check))(joint)
+    layer = graded(solver.gate, solver.gate.cases(ray.gate), order, powers=True)[0][:, 0]
     layers = _power(layer, m)
     columns = _times(jnp.concatenate([accepted, rejected[:, None]], axis=1), circulant(layers))
     return jnp.pad(columns, ((0, 0), (0, 0), (0, 1))).at[0, -1, -1].set(1)
 
 
-@partial(jax.jit, static_argnums=3)
-def _rates(machine: Machine, noise: Noise | None, m: jax.Array, order: int) -> Rates:
+@compiled_with_static(3)
+def _rates(solver: Solver, noise: Noise | None, m: jax.Array, order: int) -> Rates:
     # SE is a ratio of two series that vanish at zero, so it needs one order more.
-    kernel = _kernel(machine, noise, m, order + 1)[:, :-1, :-1]
+    kernel = _kernel(solver, noise, m, order + 1)[:, :-1, :-1]
     first = kernel[:, :, 0]
     second = _times(kernel, first)
     unit = jnp.zeros(order + 2).at[0].set(1)
     rejection = unit - _over(second.sum(1), first.sum(1))
     before, after = (_over(state[:, 1:].sum(1), state.sum(1)) for state in (first, second))
     logical = _over(after - before, unit - before)
-    spared = _spared(direction(machine, noise).baseline, unit)
-    physical = unit - _power(spared, m * machine.baseline_qubits)[:, 0]
+    spared = _spared(direction(solver, noise).baseline, unit)
+    physical = unit - _power(spared, m * solver.baseline_qubits)[:, 0]
     efficiency = _over((physical - logical)[1:], rejection[1:])
     return Rates(rejection[:-1], logical[:-1], physical[:-1], efficiency)

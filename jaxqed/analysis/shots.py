@@ -8,7 +8,8 @@ import jax.numpy as jnp
 
 from jaxqed.arguments import as_floats
 from jaxqed.errors import checks_classes
-from jaxqed.models.results import PEC_THRESHOLD, Rates
+from jaxqed.models.results import Rates
+from jaxqed.models.validity import PEC_THRESHOLD
 
 
 @jax.tree_util.register_dataclass

@@ -3,8 +3,9 @@
 Stim parses text far faster than it appends instructions, so circuits are rewritten as text.
 """
 
+import itertools
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache
 from typing import NamedTuple
 
@@ -113,9 +114,13 @@ def _unrolled(circuit: stim.Circuit) -> list[Operation]:
         if isinstance(item, stim.CircuitRepeatBlock):
             operations += _unrolled(item.body_copy()) * item.repeat_count
         else:
-            targets = tuple(_HEAD.sub("", str(item), count=1).split())
-            operations.append(Operation(item.name, targets, tuple(item.gate_args_copy()), item.tag))
+            operations.append(_operation(item))
     return operations
+
+
+def _operation(item: stim.CircuitInstruction) -> Operation:
+    targets = tuple(_HEAD.sub("", str(item), count=1).split())
+    return Operation(item.name, targets, tuple(item.gate_args_copy()), item.tag)
 
 
 def assemble(operations: Iterable[Operation]) -> stim.Circuit:
@@ -128,3 +133,28 @@ def detect_all_measurements(operations: list[Operation]) -> list[Operation]:
         return operations
     count = sum(op.measurements for op in operations)
     return operations + [Operation("DETECTOR", (f"rec[{-i}]",)) for i in range(count, 0, -1)]
+
+
+def only_detectors(operations: list[Operation], kept: Iterable[int]) -> list[Operation]:
+    """The other detectors are emptied, so that they cost nothing and may be random."""
+    indices, wanted = itertools.count(), set(kept)
+    return [
+        Operation("DETECTOR") if op.name == "DETECTOR" and next(indices) not in wanted else op
+        for op in operations
+    ]
+
+
+def rewritten(circuit: stim.Circuit, rewrite: Callable[[Operation], Iterable[Operation]]) -> str:
+    """The circuit's text with each operation replaced. It keeps REPEAT blocks, and every digit."""
+    lines: list[str] = []
+    for item in circuit:
+        if isinstance(item, stim.CircuitRepeatBlock):
+            head = Operation("REPEAT", (str(item.repeat_count), "{"), (), item.tag)
+            lines += [str(head), rewritten(item.body_copy(), rewrite), "}"]
+        else:
+            lines += map(str, rewrite(_operation(item)))
+    return "\n".join(lines)
+
+
+def exact_text(source: stim.Circuit | stim.DetectorErrorModel) -> str:
+    return rewritten(source, lambda op: [op]) if isinstance(source, stim.Circuit) else str(source)

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 from jaxqed import limits
 from jaxqed.arguments import Noise, as_count
 from jaxqed.cli import output
-from jaxqed.studies.error_budget import ErrorBudget, Model, error_budget
+from jaxqed.models.interface import Model
+from jaxqed.studies.error_budget import ErrorBudget, error_budget
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

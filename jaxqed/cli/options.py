@@ -16,8 +16,8 @@ from jaxqed.files.text import read_text
 from jaxqed.models.circuit.model import CircuitModel
 from jaxqed.models.cycle.check_and_gate import BUILT_IN_CHECKS
 from jaxqed.models.cycle.model import CycleModel
+from jaxqed.models.interface import Model
 from jaxqed.noise.placement import NOISE_MODELS
-from jaxqed.studies.error_budget import Model
 
 DEFAULT_STRENGTH = 1e-3
 CODE_HELP = "a name from 'jaxqed codes', or a file of stabilizers"

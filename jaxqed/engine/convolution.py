@@ -64,3 +64,12 @@ def step_distributions(mixing: Mixing, rank: int, probabilities: jax.Array) -> j
             table, _ = jax.lax.scan(lambda a, b: (convolve(a, b), None), table, factors[1:])
         table = jnp.concatenate([table, certain])
     return table[:-1]
+
+
+def walsh(values: jax.Array) -> jax.Array:
+    """The Walsh transform of the last axis, by butterflies, so that equal terms cancel exactly."""
+    *batch, size = values.shape
+    for bit in range(size.bit_length() - 1):
+        low, high = jnp.unstack(values.reshape(*batch, -1, 2, 1 << bit), axis=-2)
+        values = jnp.stack([low + high, low - high], axis=-2)
+    return values.reshape(*batch, size)

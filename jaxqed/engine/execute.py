@@ -1,6 +1,5 @@
 """Running a plan in JAX."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,11 +8,10 @@ import jax.numpy as jnp
 
 from jaxqed.engine.convolution import circulant, matmul, step_distributions
 from jaxqed.engine.line.tables import Loop, Plan, Tables
+from jaxqed.engine.progress import Listener
 from jaxqed.engine.reindex import reindex
 
 _PROGRESS_BITS = 18  # a narrower step is over sooner than a callback
-
-Progress = Callable[[int], None]
 
 
 class State(NamedTuple):
@@ -33,12 +31,11 @@ def execute(
     plan: Plan,
     probabilities: jax.Array,
     inputs: jax.Array | None = None,
-    progress: Progress | None = None,
+    listener: Listener | None = None,
 ) -> State:
     """The final state, with a register over the kept rows.
 
-    `progress` hears of the updates in each wide step. It is a host callback, which would stop an
-    export for another platform, so it is traced only when given.
+    `listener` hears of the updates in each wide step.
     """
     one = jnp.ones((), probabilities.dtype)
     register = one[None] if inputs is None else inputs
@@ -49,12 +46,12 @@ def execute(
     for loop in plan.loops:
         run = loop.run
         own = mixed[run.rank][loop.offset : loop.offset + run.stop - run.start]
-        scan = partial(_scan, loop, progress if run.width >= _PROGRESS_BITS else None)
+        scan = partial(_scan, loop, listener if run.width >= _PROGRESS_BITS else None)
         state = (jax.checkpoint(scan) if plan.checkpointed else scan)(state, own)
     return state._replace(register=reindex(state.register, *plan.output))
 
 
-def _scan(loop: Loop, progress: Progress | None, state: State, distributions: jax.Array) -> State:
+def _scan(loop: Loop, listener: Listener | None, state: State, distributions: jax.Array) -> State:
     # Padding sits in the top bits, so a register is resized at its end.
     register = state.register[..., : 1 << loop.run.width]
     padding = [(0, 0)] * (register.ndim - 1) + [(0, (1 << loop.run.width) - register.shape[-1])]
@@ -62,9 +59,8 @@ def _scan(loop: Loop, progress: Progress | None, state: State, distributions: ja
     kernels = circulant(distributions) if loop.columns is None else distributions
 
     def step(state: State, entry: tuple[Tables, jax.Array, Any]) -> tuple[State, None]:
-        if progress:
-            # Without an operand, differentiation would move the call out of the loop.
-            jax.debug.callback(lambda _: progress(register.size), state.weight)
+        if listener:
+            listener.tell(register.size, state.weight)
         return _step(state, *entry), None
 
     steps = loop.tables, kernels, loop.columns

@@ -63,7 +63,8 @@ def circuit_faults(
             if op.name in _PAULI_CHANNELS:
                 probed.append((pauli_probes(group), PAULI_CASES[len(group)], [entry]))
             elif op.name.startswith("HERALDED"):
-                basis = [probe("MPAD", ("0",)), *pauli_probes(group)]
+                # Inverting a herald's record changes no mask.
+                basis = [probe("MPAD", ("0",)), *pauli_probes((group[0].lstrip("!"),))]
                 probed.append((basis, _HERALDED_CASES, [entry]))
             elif op.name in ("E", "ELSE_CORRELATED_ERROR"):
                 # As in Stim, a chain stays open across other instructions until the next E.

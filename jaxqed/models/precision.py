@@ -1,29 +1,63 @@
-"""Warnings for users who chose float32."""
+"""How far rounding may have moved a result, and the warning when that is too far."""
 
+from collections.abc import Mapping
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxqed.arguments import is_traced
 from jaxqed.errors import warn
 
-_TOLERATED = 0.01
-_SMALLEST = 1e-30  # terms of a smaller sum begin to underflow
 _ROUNDINGS = 16  # bounds the measured error of an infidelity, in units of the last place
+_WEAK = 1e-20  # with any stronger noise, a float64 rate of 0 is taken to be a true 0
 
 
-def warn_of_cancellation(logical_error: Any, infidelity: Any) -> None:
-    """A cycle's logical error is a difference of two infidelities, and inherits their rounding."""
-    if logical_error.dtype == np.float32 and not is_traced(logical_error):
-        wrong = np.minimum(np.asarray(infidelity), 0.5)
-        floor = _ROUNDINGS * np.finfo(np.float32).eps * wrong / (1 - wrong)
-        warn_if_unresolved(logical_error, floor, "logical error")
+def _is_single() -> bool:
+    return jnp.result_type(float) == np.float32
 
 
-def warn_if_unresolved(value: Any, floor: Any, name: str) -> None:
-    """Warn where a concrete float32 `value` may be wrong by 1%, given its rounding `floor`."""
-    if value.dtype != np.float32 or is_traced(value):
+def _smallest() -> float:
+    """The terms of a smaller sum begin to underflow."""
+    return 1e-30 if _is_single() else 1e-290
+
+
+def cancellation(logical_error: jax.Array, infidelity: jax.Array) -> jax.Array:
+    """The relative error of a cycle's logical error, which is a difference of two infidelities."""
+    wrong = jnp.minimum(infidelity, 0.5)
+    floor = _ROUNDINGS * jnp.finfo(wrong.dtype).eps * wrong
+    size = jnp.maximum(abs(logical_error) * (1 - wrong), floor)
+    return jax.lax.stop_gradient(floor / jnp.where(size > 0, size, 1))
+
+
+def underflow(rate: jax.Array, strongest: jax.Array) -> jax.Array:
+    """1 if `rate` may have lost digits by underflow. `strongest` is the size of the noise."""
+    doubtful = (rate != 0) | _is_single() | (strongest < _WEAK)
+    return ((abs(rate) < _smallest()) & (strongest > 0) & doubtful).astype(rate.dtype)
+
+
+def warn_of_rounding(doubts: Mapping[str, Any]) -> None:
+    if is_traced(doubts):
         return
-    size = np.abs(np.asarray(value))
-    if np.any((np.asarray(floor) > _TOLERATED * size) | ((size > 0) & (size < _SMALLEST))):
-        warn(f"float32 cannot resolve the {name} here to 1%. Unset JAX_ENABLE_X64 for float64.")
+
+    def worst(name: str) -> float:
+        return float(np.fmax.reduce(np.asarray(doubts.get(name, 0)), None, initial=0))
+
+    kind, remedy = "float64", "analysis.taylor_rates gives its series in the noise."
+    if _is_single():
+        kind, remedy = "float32", "Unset JAX_ENABLE_X64 for float64."
+    if worst("cancellation") > (1e-2 if _is_single() else 1e-8):
+        size = (
+            f"{worst('cancellation'):.0e} of itself" if worst("cancellation") < 1 else "any factor"
+        )
+        warn(
+            f"{kind} cannot resolve the logical error here: it is a difference of two much larger "
+            f"infidelities, and rounding may have changed it by {size}. {remedy}"
+        )
+    if worst("underflow"):
+        warn(
+            f"{kind} cannot resolve a rate here: it is below {_smallest():g}, where its terms "
+            "underflow, so it may be too small or 0. "
+            f"{remedy if _is_single() else 'Use more noise.'}"
+        )

@@ -4,10 +4,6 @@ from dataclasses import dataclass
 
 import jax
 
-PEC_THRESHOLD = 0.25  # the efficiency above which detection saves shots
-# Biased noise can mix the state while rejecting few shots, so rejection alone does not guard SE.
-MIXED_INFIDELITY = 1 / 3
-
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxqed.arguments import ROUNDING, Noise, as_floats, as_scalar, is_traced, nan_unless
 from jaxqed.errors import JaxqedError, unknown
 from jaxqed.faults.table import PAULIS, FaultTable
+from jaxqed.noise.weights import case_shares
 
 # The qubits in each class's Pauli channel; 0 for a single flip.
 CHANNEL_QUBITS = {"p1": 1, "p2": 2, "readout": 0, "reset": 0, "idle": 1, "eta": 1, "eta2": 2}
@@ -50,16 +51,21 @@ def _per_qubit(name: str, value: Any, qubits: int) -> Any:
     return array
 
 
-def source_key(key: str, noise: Noise) -> str | None:
-    """The entry of `noise` that sets class `key`; None for a class that is off by default."""
-    asked = key
+def given_key(key: str, noise: Noise) -> str | None:
+    """The entry of `noise` that sets class `key`, if any does."""
     while key not in noise:
-        if key == "eps":
-            raise JaxqedError(f"The noise sets neither {asked!r} nor 'eps'. Add one of them.")
         if key not in _FALLBACK:
             return None
         key = _FALLBACK[key]
     return key
+
+
+def source_key(key: str, noise: Noise) -> str | None:
+    """As `given_key`, but only a class that is off by default may be left unset."""
+    source = given_key(key, noise)
+    if source is None and (key in _FALLBACK or key == "eps"):
+        raise JaxqedError(f"The noise sets neither {key!r} nor 'eps'. Add one of them.")
+    return source
 
 
 class ClassNoise:
@@ -67,18 +73,31 @@ class ClassNoise:
 
     def __init__(self, table: FaultTable, data: tuple[int, ...]) -> None:
         self.table, self.data = table, data
-        self.classes = [(place.tag,) for place in table.locations]
+        self.classes = [(place.tag.split(",")[0],) for place in table.locations]
         self.members: dict[str, list[int]] = {}
-        for i, place in enumerate(table.locations):
-            self.members.setdefault(place.tag, []).append(i)
+        for i, (key,) in enumerate(self.classes):
+            self.members.setdefault(key, []).append(i)
         rank = {key: i for i, key in enumerate(self.members)}
-        by_class = np.array([rank[place.tag] for place in table.locations], int)[table.owner]
+        by_class = np.array([rank[key] for (key,) in self.classes], int)[table.owner]
         self._unsort = np.argsort(np.argsort(by_class, kind="stable")).astype(np.int32)
 
     def written(self, noise: Noise) -> jax.Array:
         """Each case's probability."""
         parts = [self._cases(key, noise).ravel() for key in self.members]
         return jnp.concatenate([jnp.zeros(0), *parts])[self._unsort]
+
+    def shares_at(self, written: np.ndarray) -> np.ndarray:
+        return case_shares(self.table, written)
+
+    def keys_used(self, noise: Noise) -> set[str]:
+        """The entries of `noise` that reach a location."""
+        used = set()
+        for key in self.members:
+            source, size = given_key(key, noise), CHANNEL_QUBITS[key]
+            if source:
+                by_pauli = isinstance(noise[source], Mapping) and CHANNEL_QUBITS[source] == size
+                used |= {source, "bias"} if size and not by_pauli else {source}
+        return used
 
     def _cases(self, key: str, noise: Noise) -> jax.Array:
         source, size = source_key(key, noise), CHANNEL_QUBITS[key]

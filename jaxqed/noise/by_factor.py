@@ -7,9 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqed.arguments import ROUNDING, Noise, is_traced, nan_unless
-from jaxqed.errors import JaxqedError
-from jaxqed.faults.table import FaultTable
+from jaxqed.arguments import (
+    ROUNDING,
+    Noise,
+    as_floats,
+    as_mapping,
+    as_scalar,
+    is_traced,
+    nan_unless,
+)
+from jaxqed.errors import JaxqedError, unknown, warn
+from jaxqed.faults.table import FaultTable, Location
+from jaxqed.noise.weights import case_shares
 
 
 class WrittenNoise:
@@ -21,22 +30,45 @@ class WrittenNoise:
         self.shares = case_shares(table, table.written)
         # Stim lets a channel's cases sum to a little over 1.
         self.totals = np.minimum(totals, 1)
-        self.classes = [
-            (place.instruction, f"tag:{place.tag}") if place.tag else (place.instruction,)
-            for place in table.locations
-        ]
+        self.classes = [_classes(place) for place in table.locations]
         named = sorted({key for keys in self.classes for key in keys})
         self.keys = ("scale", *named)
         position = {key: i for i, key in enumerate(named, 1)}
-        rows = [[position[key] for key in keys] + [0] * (2 - len(keys)) for keys in self.classes]
-        self._factors = np.array(rows, np.int32).reshape(-1, 2).T
+        most = max(map(len, self.classes), default=1)
+        rows = [[position[key] for key in keys] + [0] * (most - len(keys)) for keys in self.classes]
+        self._factors = np.array(rows, np.int32).reshape(-1, most)
+
+    def checked(self, noise: Any, others: Sequence[str] = ()) -> dict[str, Any]:
+        """A whole circuit's noise as arrays. The keys in `others` are left to the caller."""
+        known, result = (*self.keys, "locations", *others), {}
+        for key, value in as_mapping({} if noise is None else noise, "{'scale': 1.0}").items():
+            if key not in known:
+                raise unknown("noise key", key, known)
+            if key == "locations":
+                result[key] = as_floats(value, key, 0, 1)
+            elif key not in others:
+                result[key] = as_scalar(value, key)
+        if "locations" in result and result["locations"].shape != self.totals.shape:
+            raise JaxqedError(
+                f"locations has shape {result['locations'].shape}. Give {len(self.totals)} "
+                "probabilities, in the order of model.locations."
+            )
+        self.require_valid(result)
+        scale = result.setdefault("scale", np.ones(()))
+        if not self.classes and (is_traced(scale) or scale != 1):
+            warn("scale has no effect: the circuit has no noise. Give it a noise model.")
+        return result
+
+    def shares_at(self, written: np.ndarray) -> np.ndarray:
+        return self.shares
 
     def strengths(self, noise: Noise, xp: Any = jnp) -> Any:
         """Each location's probability of any fault."""
         strengths = xp.asarray(noise.get("locations", self.totals)) * noise.get("scale", 1.0)
         if any(key in noise for key in self.keys[1:]):
             factors = xp.asarray([1.0, *(noise.get(key, 1.0) for key in self.keys[1:])])
-            strengths = strengths * factors[self._factors[0]] * factors[self._factors[1]]
+            for column in self._factors.T:
+                strengths = strengths * factors[column]
         return strengths
 
     def require_valid(self, noise: Noise) -> None:
@@ -71,23 +103,7 @@ class WrittenNoise:
         return jnp.append(self.strengths(noise), 0)[padded.T]
 
 
-def case_shares(table: FaultTable, written: np.ndarray) -> np.ndarray:
-    """Each case's part of its location's probability; equal parts where that is 0."""
-    totals = np.bincount(table.owner, written)[table.owner]
-    equal = 1 / np.bincount(table.owner)[table.owner]
-    return np.divide(written, totals, out=equal, where=totals > 0)
-
-
-def disjoint(table: FaultTable, written: jax.Array) -> jax.Array:
-    """The probability that each case occurs: an ELSE case needs those before it not to."""
-    if not table.chains.any():
-        return written
-    by_length: dict[int, list[int]] = {}
-    for channel in table.channels:
-        if table.chains[channel.first + len(channel.cases) - 1]:
-            by_length.setdefault(len(channel.cases), []).append(channel.first)
-    for length, firsts in by_length.items():
-        cases = np.add.outer(firsts, np.arange(length))
-        spared = jnp.cumprod(1 - written[cases[:, :-1]], axis=1)
-        written = written.at[cases[:, 1:]].multiply(spared, unique_indices=True)
-    return written
+def _classes(place: Location) -> tuple[str, ...]:
+    """A noise model puts its class before the tag that a measurement already had."""
+    tags = place.tag.split(",", 1) if place.tag.startswith("readout,") else []
+    return (place.instruction, *(f"tag:{tag}" for tag in dict.fromkeys([place.tag, *tags]) if tag))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqed import limits
-from jaxqed.engine.convolution import matmul, non_negative
+from jaxqed.engine.convolution import matmul, non_negative, walsh
 from jaxqed.engine.problem import Channel
 from jaxqed.faults.table import FaultTable
 
@@ -55,12 +55,7 @@ class LayerSpectrum:
         parts = [jnp.zeros(0)]
         for place, source, signs in self._groups:
             count, size = len(source), signs.shape[1]
-            values = excess[place]
-            # Butterflies rather than a matrix, so that an impossible case is exactly 0.
-            for bit in range(size.bit_length() - 1):
-                low, high = jnp.unstack(values.reshape(count, -1, 2, 1 << bit), axis=2)
-                values = jnp.stack([low + high, low - high], axis=2)
-            parts.append(values.ravel() / size)
+            parts.append(walsh(excess[place].reshape(count, size)).ravel() / size)
         return non_negative(jnp.concatenate(parts))
 
 

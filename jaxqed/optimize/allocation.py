@@ -14,10 +14,11 @@ from scipy.stats import qmc
 
 from jaxqed.arguments import Noise, as_count, as_scalar
 from jaxqed.errors import JaxqedError, warn
-from jaxqed.models.results import MIXED_INFIDELITY
+from jaxqed.models.cycle.jobs import EXACT
+from jaxqed.models.interface import Model
+from jaxqed.models.validity import LIMIT_NAMES, MAX_REJECTION, Validity
 from jaxqed.optimize.descent import Descent, Solution, Terms
 from jaxqed.optimize.hardware import Hardware
-from jaxqed.studies.error_budget import Model
 
 _SAMPLES, _STARTS = 128, 3
 _TINY = 1e-30
@@ -30,7 +31,8 @@ class Allocation:
     `spend` is each class's cost times its decades of improvement, negative where it is loosened.
     `marginal_values` is the change in the metric for one more unit of spending on each class, and
     `binding` lists the limits that are met. If the optimiser did not converge there is no answer:
-    those fields are None, and `last_step` holds the noise at which it stopped.
+    those fields are None, and `last_step` holds the noise at which it stopped. `uncertainty` is 0
+    unless the value is of a job whose code is too large to follow exactly; see `Outcome`.
     """
 
     converged: bool
@@ -42,6 +44,7 @@ class Allocation:
     marginal_values: dict[str, float] | None = None
     binding: tuple[str, ...] | None = None
     last_step: dict[str, float] | None = None
+    uncertainty: float = 0.0
 
 
 def budget(
@@ -54,7 +57,7 @@ def budget(
     m: float | None = None,
     depth: float | None = None,
     bounds: Mapping[str, tuple[float, float]] | None = None,
-    max_rejection: float = 0.5,
+    max_rejection: float = MAX_REJECTION,
     optimizer: optax.GradientTransformation | None = None,
     steps: int = 5000,
 ) -> Allocation:
@@ -62,7 +65,7 @@ def budget(
 
     `costs` gives the price of a tenfold improvement in each class, and `bounds` its (least, most)
     value. A cycle's interval is `m` or, if that is left out, is optimised too. With `depth`, error
-    and acceptance are those of depth / m cycles at the steady rates.
+    and acceptance are those at the end of a job of that many layers.
     """
     space = Hardware(model, noise, costs, metric, m, depth)
     total, (low, high) = float(as_scalar(total, "total")), space.box(bounds, looser=False)
@@ -74,7 +77,7 @@ def budget(
     # The margin leaves it to the total to stop the search, so that it is named as binding.
     affordable = np.minimum(high, low + np.append(1.01 * spare / space.prices, np.inf))
     search = _Search(space, low, affordable, max_rejection, optimizer, steps)
-    return search.answer(search.run(search.terms(total=total)), "total", high)
+    return search.answer(search.run(total=total), "total", high)
 
 
 def loosest(
@@ -87,7 +90,7 @@ def loosest(
     m: float | None = None,
     depth: float | None = None,
     bounds: Mapping[str, tuple[float, float]] | None = None,
-    max_rejection: float = 0.5,
+    max_rejection: float = MAX_REJECTION,
     optimizer: optax.GradientTransformation | None = None,
     steps: int = 5000,
 ) -> Allocation:
@@ -100,14 +103,14 @@ def loosest(
     search = _Search(space, *space.box(bounds, looser=True), max_rejection, optimizer, steps)
     terms = search.terms(target=target)
     if not any(_feasible(terms, point) for point in search.samples):
-        reach = search.run(search.terms())
+        reach = search.run()
         if reach.converged and not _feasible(terms, reach.point):
             raise JaxqedError(
                 f"The target {metric} of {target:g} is out of reach: the best within the bounds is "
                 f"{space.measure(reach.point)[0][0]:.6g}. Relax it, or let more classes improve."
             )
         search.samples.append(reach.point)
-    return search.answer(search.run(terms), "target", search.high)
+    return search.answer(search.run(target=target), "target", search.high)
 
 
 def _feasible(terms: Terms, point: np.ndarray) -> bool:
@@ -134,7 +137,7 @@ def _terms(
             pair = spend, badness - _badness(metric, target)
         else:
             pair = badness, jnp.full((), -1.0) if total is None else spend - total
-        return jnp.stack([*pair, values[1] - limit, values[2] - MIXED_INFIDELITY])
+        return jnp.stack([*pair, *Validity(limit).excess(values[1], values[2])])
 
     by_values, by_point = jax.jacfwd(terms, (0, 1))(measured[0], point)
     return terms(measured[0], point), by_values @ measured[1] + by_point
@@ -151,23 +154,35 @@ class _Search:
         steps: int,
     ) -> None:
         self.space, self.low, self.high, self.optimizer = space, low, high, optimizer
-        self.limit = float(as_scalar(max_rejection, "max_rejection", 0, 1))
+        self.limit = Validity.checked(max_rejection).max_rejection
         self.steps = as_count(steps, "steps", 1)
         # SE has several peaks, so the descent starts from the best of a spread of points.
-        count = _SAMPLES if space.model.cost().seconds < 0.05 else 4
+        count = _SAMPLES if space.evaluator.cost().seconds < 0.05 else 4
         spread = qmc.Halton(len(low), scramble=False).random(count) ** 2
         present = np.clip(np.zeros(len(low)), low, high)
         self.samples = [present, np.append(high[:-1], low[-1]), *(low + spread * (high - low))]
         for log_m in np.linspace(low[-1], min(high[-1], 5), 16 * space.free_m):
             self.samples.append(np.append(present[:-1], log_m))
 
-    def terms(self, total: float | None = None, target: float | None = None) -> Terms:
+    def terms(
+        self, total: float | None = None, target: float | None = None, whole: bool = False
+    ) -> Terms:
+        """While m is free and not yet `whole`, a job's metric must be smooth in it."""
         space = self.space
+        smooth = space.free_m and space.depth is not None and not whole
         return lambda point: _terms(
-            space.metric, space.measure(point), point, space.prices, self.limit, total, target
+            space.metric,
+            space.measure(point, smooth),
+            point,
+            space.prices,
+            self.limit,
+            total,
+            target,
         )
 
-    def run(self, terms: Terms) -> Solution:
+    def run(self, total: float | None = None, target: float | None = None) -> Solution:
+        terms = self.terms(total, target)
+
         def rank(point: np.ndarray) -> tuple[float, float]:
             values = np.nan_to_num(np.asarray(terms(point)[0], float), nan=np.inf)
             return float(np.maximum(values[1:], 0).sum()), float(values[0])
@@ -187,8 +202,16 @@ class _Search:
         found = best([descent.minimise(start, self.low, self.high, self.steps) for start in starts])
         if not (self.space.free_m and found.converged):
             return found
-        m, whole = 10 ** found.point[-1], []
-        for rounded in {math.floor(m), min(math.ceil(m), math.floor(10 ** self.high[-1] + 1e-6))}:
+        m, whole, lengths = 10 ** found.point[-1], [], set()
+        if self.space.depth is not None:
+            terms = self.terms(total, target, whole=True)
+            descent, cycles = Descent(terms, self.optimizer), self.space.depth / m
+            # A short last interval wastes a check, so the even spacings nearby are tried too.
+            lengths = {
+                math.ceil(self.space.depth / c) for c in (max(cycles // 1, 1), -(-cycles // 1))
+            }
+        longest = math.floor(10 ** self.high[-1] + 1e-6)
+        for rounded in sorted({min(x, longest) for x in (math.floor(m), math.ceil(m), *lengths)}):
             start, low, high = (
                 np.append(x[:-1], math.log10(rounded)) for x in (found.point, self.low, self.high)
             )
@@ -198,7 +221,7 @@ class _Search:
     def answer(self, found: Solution, constraint: str, bounded: np.ndarray) -> Allocation:
         """`bounded` is the user's own greatest point, which the search may have narrowed."""
         space, point = self.space, found.point
-        (value, rejection, _), jacobian = map(np.asarray, space.measure(point))
+        (value, rejection, _, uncertainty), jacobian = map(np.asarray, space.measure(point))
         if not found.converged:
             cause = f"the rejection there is {rejection:.3g}; " if rejection > self.limit else ""
             warn(
@@ -208,7 +231,7 @@ class _Search:
             return Allocation(False, found.steps, last_step=space.values(point))
         m = round(10 ** point[-1]) if space.free_m else space.settings.get("m")
         spend = space.prices * point[:-1]
-        names = constraint, "max_rejection", "mixing"
+        names = constraint, *LIMIT_NAMES
         limits = list(itertools.compress(names, found.multipliers > 0))
         for key, x, low, high in zip(space.keys, point, self.low, bounded, strict=False):
             if x <= low or x >= high:
@@ -224,4 +247,5 @@ class _Search:
                 zip(space.keys, (jacobian[0, :-1] / space.prices).tolist(), strict=True)
             ),
             binding=tuple(limits),
+            uncertainty=float(uncertainty) if uncertainty > EXACT else 0.0,
         )

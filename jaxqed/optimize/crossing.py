@@ -1,6 +1,7 @@
 """The noise at which detection breaks even with PEC."""
 
 import math
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
@@ -10,13 +11,12 @@ import jax
 import numpy as np
 from scipy.optimize import brentq
 
-from jaxqed.arguments import Noise, as_scalar
-from jaxqed.errors import JaxqedError, TooLargeError, unknown
+from jaxqed.arguments import Noise
+from jaxqed.errors import JaxqedError, JaxqedWarning, TooLargeError, unknown
 from jaxqed.models.cycle.model import CycleModel
-from jaxqed.models.results import MIXED_INFIDELITY, PEC_THRESHOLD
-from jaxqed.noise.by_class import CHECK_KEYS, GATE_KEYS
+from jaxqed.models.validity import MAX_REJECTION, PEC_THRESHOLD, Validity
 from jaxqed.optimize.intervals import interval
-from jaxqed.optimize.jobs import require_concrete_cycle
+from jaxqed.optimize.jobs import concrete_cycle, cycle_rates
 
 _STEP, _STEPS = math.log(2), 20
 
@@ -42,18 +42,18 @@ def break_even(
     m: float | None = None,
     *,
     keys: Iterable[str] | None = None,
-    max_rejection: float = 0.5,
+    max_rejection: float = MAX_REJECTION,
 ) -> BreakEven:
     """The factor nearest 1 on the noise `keys` (by default, every strength) that gives SE = 1/4.
 
     With `m` left out, each noise level gets its own best interval.
     """
-    require_concrete_cycle(model, noise)
-    _, base, _ = model._with_interval(noise, 1 if m is None else m)
-    as_scalar(max_rejection, "max_rejection", 0, 1)
+    evaluator = concrete_cycle(model, noise)
+    _, base, _ = evaluator.bind_interval(noise, 1 if m is None else m)
+    validity = Validity.checked(max_rejection)
     if keys is None:
         base = {"scale": 1.0, **base} if "scale" in model.noise_keys else base
-        keys = [key for key in base if key in (*CHECK_KEYS, *GATE_KEYS, "scale")]
+        keys = [key for key in base if key in (*evaluator.strengths, "scale")]
     varied = [keys] if isinstance(keys, str) else list(keys)
     for key in varied:
         if key not in base:
@@ -70,16 +70,18 @@ def break_even(
     def margin(log: float) -> tuple[float, float]:
         """SE - 1/4 and the interval, or NaN where the noise is too strong to have an answer."""
         try:
-            if m is None:
-                best = interval(model, scaled(log), max_rejection=max_rejection)
-                return best.efficiency - PEC_THRESHOLD, best.m
-            rates, infidelity = model._rates_and_infidelity(scaled(log), m)
+            # The given noise has had its warnings, and SE does not need the logical error's digits.
+            with warnings.catch_warnings(action="ignore", category=JaxqedWarning):
+                if m is None:
+                    best = interval(model, scaled(log), max_rejection=max_rejection)
+                    return best.efficiency - PEC_THRESHOLD, best.m
+                rates = cycle_rates(evaluator, evaluator.check({**scaled(log), "m": m}))
         except TooLargeError:
             raise
         except JaxqedError:
             return math.nan, math.nan
-        valid = rates.rejection <= max_rejection and infidelity <= MIXED_INFIDELITY
-        return float(rates.efficiency) - PEC_THRESHOLD if valid else math.nan, m
+        valid = validity.holds(rates["rejection"], rates["infidelity"])
+        return rates["efficiency"] - PEC_THRESHOLD if valid else math.nan, m
 
     for step in sorted(range(-_STEPS, _STEPS), key=lambda step: abs(step + 0.5)):
         low, high = step * _STEP, (step + 1) * _STEP

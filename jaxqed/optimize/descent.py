@@ -8,11 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from jaxqed.errors import JaxqedError, shorten
+
 # From a point to the objective and the constraints (each to be at most 0), and their Jacobian.
 Terms = Callable[[Any], tuple[Any, Any]]
 
 _ROUNDS = 40
 _HALVINGS = 40
+_SUPPORTED = "Give an Optax transformation that updates a plain array, such as optax.adam(0.05)."
 
 
 class Solution(NamedTuple):
@@ -29,11 +32,26 @@ def _lagrangian(values: Any, multipliers: Any, penalty: Any) -> tuple[Any, Any]:
     return values[0] + (weights**2).sum() / (2 * penalty), weights
 
 
+def _explained(function: Callable[..., Any]) -> Callable[..., Any]:
+    def call(*args: Any) -> Any:
+        try:
+            return function(*args)
+        except JaxqedError:
+            raise
+        except (AttributeError, TypeError, ValueError, KeyError) as error:
+            cause = shorten(error, 120)
+            raise JaxqedError(f"This optimizer cannot be used ({cause}). {_SUPPORTED}") from error
+
+    return call
+
+
 class Descent:
     """The host drives the loop, so the model compiles once, whatever the optimiser."""
 
     def __init__(self, terms: Terms, optimizer: optax.GradientTransformation | None) -> None:
         self.terms, self.searching = terms, optimizer is None
+        if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+            raise JaxqedError(f"The optimizer is {shorten(repr(optimizer))}. {_SUPPORTED}")
         # Optax's own line search knows nothing of the box, so the default backtracks here.
         chosen = optax.with_extra_args_support(optimizer or optax.lbfgs(linesearch=None))
         self.tolerance = 1e-6 if jnp.result_type(float).itemsize == 8 else 1e-3
@@ -48,7 +66,7 @@ class Descent:
                 gradient, state, point, value=value, grad=gradient, value_fn=value_fn
             )
 
-        self._start, self._update = jax.jit(chosen.init), jax.jit(update)
+        self._start, self._update = _explained(jax.jit(chosen.init)), _explained(jax.jit(update))
 
     def minimise(
         self, point: np.ndarray, low: np.ndarray, high: np.ndarray, steps: int

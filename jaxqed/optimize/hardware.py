@@ -1,8 +1,8 @@
 """The space that a noise budget searches: decades of improvement in each class, and log m."""
 
 import math
+import warnings
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import jax
@@ -10,11 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqed.arguments import Noise, as_mapping, as_scalar, is_traced
-from jaxqed.errors import JaxqedError, unknown
-from jaxqed.models.cycle.model import CycleModel
-from jaxqed.noise.by_class import CHECK_KEYS, GATE_KEYS, source_key
-from jaxqed.studies.error_budget import Model, require_model
-from jaxqed.studies.points import checked_settings, evaluate
+from jaxqed.errors import JaxqedError, JaxqedWarning, unknown
+from jaxqed.models.compilation import compiled_with_static
+from jaxqed.models.interface import Evaluator, Model, evaluator_of
 
 METRICS = ("efficiency", "logical_error", "acceptance")
 _DECADES, _LOOSER_DECADES, _LONGEST_M = 8, 2, 9
@@ -32,8 +30,8 @@ class Hardware:
         m: float | None,
         depth: float | None,
     ) -> None:
-        require_model(model)
-        self.model, self.metric, self.cyclic = model, metric, isinstance(model, CycleModel)
+        self.evaluator = evaluator_of(model)
+        self.metric, self.cyclic = metric, self.evaluator.repeats
         if metric not in (known := METRICS[not self.cyclic :]):
             raise unknown("metric for this model:", metric, known)
         if is_traced(noise) or not isinstance(costs, Mapping) or not costs:
@@ -47,7 +45,7 @@ class Hardware:
             )
         self.depth = None if depth is None else as_scalar(depth, "depth", 1)
         self.noise = dict(as_mapping(noise, "{'eps': 1e-3}"))
-        self.settings = checked_settings(model, self.noise | ({} if m is None else {"m": m}))
+        self.settings = self.evaluator.check(self.noise | ({} if m is None else {"m": m}))
         self.keys = tuple(costs)
         self.present = np.array([self._present(key) for key in self.keys])
         self.prices = np.array([as_scalar(costs[key], f"The cost of {key}") for key in self.keys])
@@ -56,13 +54,19 @@ class Hardware:
                 "A cost is 0. Give positive costs; set free improvements in the noise."
             )
 
+    def _checked(self, settings: Noise) -> dict[str, Any]:
+        """A trial setting. A class under study may leave the user's eps with nothing to set."""
+        with warnings.catch_warnings(action="ignore", category=JaxqedWarning):
+            return self.evaluator.check(settings)
+
     def _present(self, key: str) -> float:
         if key not in (
-            known := [k for k in self.model.noise_keys if k not in ("bias", "locations")]
+            known := [
+                k for k in self.evaluator.noise_keys if k not in ("bias", "locations", "angles")
+            ]
         ):
             raise unknown("noise class", key, known)
-        source = source_key(key, self.settings) if key in CHECK_KEYS + GATE_KEYS else key
-        value = self.settings.get(source, 1.0) if source else 0.0
+        value = self.evaluator.present(key, self.settings)
         if isinstance(value, Mapping) or np.ndim(value) or not value > 0:
             raise JaxqedError(
                 f"To be improved, {key} needs one positive value. Set it in the noise."
@@ -74,7 +78,7 @@ class Hardware:
         count = len(self.keys)
         low, high = np.zeros(count + 1), np.full(count + 1, float(_DECADES))
         if looser:
-            strengths = np.isin(self.keys, CHECK_KEYS + GATE_KEYS)
+            strengths = np.isin(self.keys, self.evaluator.strengths)
             low[:-1] = np.where(
                 strengths,
                 np.clip(np.log10(2 * self.present), -_LOOSER_DECADES, 0),
@@ -106,13 +110,12 @@ class Hardware:
             if high[i] < low[i]:
                 raise JaxqedError(f"{key} is already below its bounds {pair}. Widen them.")
             self.limits[key] = least, most
-        checked_settings(self.model, self.settings | self.values(low))
+        self._checked(self.settings | self.values(low))
         return low, high
 
     def _valid(self, point: np.ndarray) -> bool:
         try:
-            checked_settings(
-                self.model,
+            self._checked(
                 self.settings | dict(zip(self.keys, self.present / 10 ** point[:-1], strict=True)),
             )
         except JaxqedError:
@@ -124,37 +127,36 @@ class Hardware:
         pairs = zip(self.keys, self.present / 10 ** point[:-1], strict=True)
         return {key: float(np.clip(p, *self.limits.get(key, (0, np.inf)))) for key, p in pairs}
 
-    def measure(self, point: Any) -> tuple[jax.Array, jax.Array]:
-        """The metric, a cycle's rejection and its first infidelity, and their Jacobian."""
-        return _measure(
-            self.model, self.settings, self.present, self.depth, point, self.keys, self.metric
-        )
+    def measure(self, point: Any, smooth: bool = False) -> tuple[jax.Array, jax.Array]:
+        """The metric, a cycle's rejection, its first infidelity, and the metric's uncertainty.
+
+        Then their Jacobian. With `smooth`, a job has depth / m cycles even if that is not whole.
+        """
+        arrays = self.settings, self.present, self.depth, point
+        return _measure(self.evaluator, *arrays, self.keys, self.metric, smooth)
 
 
-@partial(jax.jit, static_argnums=(5, 6))
+@compiled_with_static(5, 6, 7)
 def _measure(
-    model: Model,
+    evaluator: Evaluator,
     settings: Noise,
     present: jax.Array,
     depth: jax.Array | None,
     point: jax.Array,
     keys: tuple[str, ...],
     metric: str,
+    smooth: bool,
 ) -> tuple[jax.Array, jax.Array]:
     def measured(point: jax.Array) -> tuple[jax.Array, jax.Array]:
         varied = {**settings, **dict(zip(keys, present / 10 ** point[:-1], strict=True))}
-        if not isinstance(model, CycleModel):
-            found = jnp.stack([evaluate(model, varied)[0][metric], 0.0, 0.0])
-            return found, found
-        m = 10 ** point[-1]
-        rates, infidelity = evaluate(model, varied | {"m": m})
-        cycles = 1 if depth is None else depth / m
-        value = {
-            "efficiency": rates["efficiency"],
-            "logical_error": -jnp.expm1(cycles * jnp.log1p(-rates["logical_error"])),
-            "acceptance": jnp.exp(cycles * jnp.log1p(-rates["rejection"])),
-        }[metric]
-        found = jnp.stack([value, rates["rejection"], infidelity])
+        varied |= {"m": 10 ** point[-1]} if evaluator.repeats else {}
+        rates = evaluator.rates(varied)
+        limited = [rates.get(name, 0.0) for name in ("rejection", "infidelity")]
+        if depth is not None and metric != "efficiency":
+            rates = evaluator.job(varied, depth, smooth)
+        elif metric not in rates:
+            rates[metric] = 1 - rates["rejection"]
+        found = jnp.stack([rates[metric], *limited, rates.get("uncertainty", 0.0)])
         return found, found
 
     return jax.jacfwd(measured, has_aux=True)(point)[::-1]

@@ -5,15 +5,15 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
+from types import SimpleNamespace
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxqed.arguments import Noise, as_count, as_scalar
+from jaxqed.arguments import Noise, as_count, as_mapping
 from jaxqed.errors import JaxqedError, unknown
 from jaxqed.models.cycle.model import CycleModel
-from jaxqed.models.results import MIXED_INFIDELITY, PEC_THRESHOLD
+from jaxqed.models.validity import MAX_REJECTION, PEC_THRESHOLD, Validity
 from jaxqed.optimize import jobs
 from jaxqed.optimize.jobs import Goal, Job, Outcome
 
@@ -45,7 +45,7 @@ def interval(
     noise: Noise,
     objective: str = "efficiency",
     *,
-    max_rejection: float = 0.5,
+    max_rejection: float = MAX_REJECTION,
     max_m: int = 10**9,
     depth: int | None = None,
     min_acceptance: float = 0.0,
@@ -63,7 +63,7 @@ def interval(
     >>> best.m, round(best.efficiency, 6), best.binding
     (114, 0.247556, None)
     """
-    jobs.require_concrete_cycle(model, noise)
+    evaluator = jobs.concrete_cycle(model, noise)
     if objective not in ("efficiency", *jobs.OBJECTIVES):
         raise unknown("objective", objective, ("efficiency", *jobs.OBJECTIVES))
     if (objective == "efficiency") != (depth is None) or (depth is None and min_acceptance):
@@ -71,27 +71,25 @@ def interval(
             "The objectives 'shot_cost' and 'error' need a depth, and only they take a depth or a "
             "floor on acceptance. Give the objective (--objective) and the depth (--depth)."
         )
-    limit = float(as_scalar(max_rejection, "max_rejection", 0, 1))
+    validity = Validity.checked(max_rejection)
     max_m = as_count(max_m, "max_m", 1)
     depth = None if depth is None else as_count(depth, "depth", 1)
-    cycle = cache(lambda m: jax.tree.map(float, model._rates_and_infidelity(noise, m)))
+    settings = evaluator.check({**as_mapping(noise, "{'eps': 1e-3}"), "m": 1})
 
+    @cache
     def rates(m: int) -> Any:
-        return cycle(m)[0]
+        return SimpleNamespace(**jobs.cycle_rates(evaluator, settings | {"m": np.array(m, float)}))
 
     def broken_limit(m: int) -> str | None:
-        if not rates(m).rejection <= limit:
-            return "max_rejection"
-        if cycle(m)[1] > MIXED_INFIDELITY:
-            return "mixing"
-        return "max_m" if m > max_m else None
+        broken = validity.broken(rates(m).rejection, rates(m).infidelity)
+        return broken or ("max_m" if m > max_m else None)
 
     if broken_limit(1) == "mixing":
         raise JaxqedError("Even m = 1 leaves over a third of the survivors wrong. Lower the noise.")
     if broken_limit(1):
         raise JaxqedError(
             f"Even m = 1 rejects {rates(1).rejection:.3g} of the shots in a cycle, past the limit "
-            f"of {limit:g}. Raise max_rejection, or lower the noise."
+            f"of {max_rejection:g}. Raise max_rejection, or lower the noise."
         )
     largest = _last_allowed(lambda m: not broken_limit(m), min(max_m, depth or max_m))
     m = _peak(lambda m: np.nan_to_num(rates(m).efficiency, nan=-np.inf), largest)
@@ -102,9 +100,10 @@ def interval(
             raise JaxqedError("Nothing is rejected at this noise, so SE is undefined. Add noise.")
         binding = edge if m == largest else None
     else:
-        job, goal = Job(model, noise, depth), jobs.checked_goal(objective, min_acceptance)
-        m, outcome, binding = _for_job(job, goal, rates, largest, edge)
+        job, goal = Job(evaluator, noise, depth), jobs.checked_goal(objective, min_acceptance)
+        m, outcome, binding = _for_job(job, goal, largest, edge)
     best = rates(m)
+    evaluator.review(vars(best))
     return BestInterval(
         m,
         best.efficiency,
@@ -146,19 +145,15 @@ def _peak(value: Callable[[int], float], largest: int) -> int:
     return max(sorted(peaks), key=value)
 
 
-def _for_job(
-    job: Job, goal: Goal, rates: Callable[[int], Any], top: int, edge: str | None
-) -> tuple[int, Outcome, str | None]:
+def _for_job(job: Job, goal: Goal, top: int, edge: str | None) -> tuple[int, Outcome, str | None]:
     depth = job.depth
+
+    def runs(m: int) -> jobs.Runs:
+        return [((0, m), depth // m)] + [((0, depth % m), 1)] * bool(depth % m)
 
     @cache
     def outcome(m: int) -> Outcome:
-        lengths = [(m, depth // m)] + [(depth % m, 1)] * bool(depth % m)
-        if job.dense:
-            return job.exact_outcome([((0, length), count) for length, count in lengths])
-        kept = sum(count * np.log1p(-rates(length).rejection) for length, count in lengths)
-        right = sum(count * np.log1p(-rates(length).logical_error) for length, count in lengths)
-        return jobs.outcome_of(kept, right, exact=False)
+        return job.outcome(runs(m))
 
     def best(goal: Goal) -> int:
         if top <= _CANDIDATES:
@@ -182,6 +177,7 @@ def _for_job(
             f"{top}, keeps {outcome(top).acceptance:.3g}. Lower min_acceptance or the depth."
         )
     if best(replace(goal, min_acceptance=0.0)) != m:
-        return m, outcome(m), "min_acceptance"
+        return m, job.outcome(runs(m), final=True), "min_acceptance"
     # The limit binds if it alone rules out using one check fewer.
-    return m, outcome(m), edge if top < depth and -(-depth // m) == -(-depth // top) else None
+    binds = top < depth and -(-depth // m) == -(-depth // top)
+    return m, job.outcome(runs(m), final=True), edge if binds else None

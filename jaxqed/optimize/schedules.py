@@ -1,7 +1,7 @@
 """Where to put the checks in a job whose layers may differ.
 
-Dynamic programming on each segment's steady rates proposes schedules. The exact evolution, where
-the code is small enough for it, then judges and polishes them.
+Dynamic programming on each segment's steady rates proposes schedules. The job's own evolution then
+judges and polishes them.
 """
 
 import itertools
@@ -17,6 +17,7 @@ from jaxqed import limits
 from jaxqed.arguments import Noise, as_scalar
 from jaxqed.errors import JaxqedError, TooLargeError
 from jaxqed.models.cycle.model import CycleModel
+from jaxqed.models.validity import MAX_REJECTION, Validity
 from jaxqed.optimize import jobs
 from jaxqed.optimize.jobs import Goal, Job, Outcome
 
@@ -24,7 +25,7 @@ Checks = tuple[int, ...]
 
 _EXHAUSTIVE_LAYERS = 10
 _WEIGHTS = (0.0, 0.25, 2.0)  # of rejection against error; 1/4 is the shot cost
-_POLISH_CYCLES = 300_000
+_POLISH_CYCLES, _POLISH_SECONDS = 300_000, 3
 _MOST_SECONDS = 3600
 
 
@@ -55,7 +56,7 @@ def schedule(
     objective: str = "shot_cost",
     *,
     min_acceptance: float = 0.0,
-    max_rejection: float = 0.5,
+    max_rejection: float = MAX_REJECTION,
 ) -> BestSchedule:
     """Choose how many checks a job gets, and where. The job always ends with one.
 
@@ -63,14 +64,14 @@ def schedule(
     is "shot_cost" or "error". No segment may reject more than `max_rejection` in the steady state,
     or leave over a third of the accepted shots wrong; `binding` reports either as the first.
     """
-    jobs.require_concrete_cycle(model, noise)
+    evaluator = jobs.concrete_cycle(model, noise)
     goal = jobs.checked_goal(objective, min_acceptance)
-    limit = float(as_scalar(max_rejection, "max_rejection", 0, 1))
+    limit = Validity.checked(max_rejection).max_rejection
     count = len(layers) if hasattr(layers, "__len__") else as_scalar(layers, "layers")
     limits.require_at_most(
         int(count), limits.JOB_LAYERS, "layers", "For equal layers, use interval with a depth."
     )
-    job = Job(model, noise, layers)
+    job = Job(evaluator, noise, layers)
     losses = _segment_losses(job, limit)
 
     def steady(checks: Checks) -> Outcome:
@@ -78,19 +79,21 @@ def schedule(
         if lengths.max() > losses.shape[1]:
             return Outcome(0.0, math.nan, math.inf, False)
         lost, wrong = losses[:, lengths - 1, list(checks)].sum(1).tolist()
-        return jobs.outcome_of(-lost, -wrong, exact=False)
+        return jobs.outcome_of(-lost, -wrong, math.inf)
 
     @cache
-    def outcome(checks: Checks) -> Outcome:
+    def outcome(checks: Checks, final: bool = False) -> Outcome:
         rough = steady(checks)
-        if not job.dense or rough.log_shot_cost == math.inf:
+        if rough.log_shot_cost == math.inf:
             return rough
-        return job.exact_outcome([(segment, 1) for segment in jobs.segments(checks)])
+        return job.outcome([(segment, 1) for segment in jobs.segments(checks)], final)
 
     def allowed(checks: Checks) -> bool:
         return steady(checks).log_shot_cost < math.inf
 
     exhaustive = job.depth <= _EXHAUSTIVE_LAYERS
+    # A large code's cycle takes far longer than a product of small matrices.
+    effort = _POLISH_CYCLES if job.dense else int(_POLISH_SECONDS / (job.cost.seconds + 1e-3))
 
     def search(goal: Goal) -> tuple[Checks, Checks]:
         def score(checks: Checks) -> float:
@@ -106,7 +109,9 @@ def schedule(
                 (_even(job.depth, c + 1) for c in range(job.depth)), key=score
             )
         starts = sorted(dict.fromkeys(proposed + even), key=score)[:3]
-        return min((_polished(start, score) for start in starts), key=score), min(even, key=score)
+        return min((_polished(start, score, effort) for start in starts), key=score), min(
+            even, key=score
+        )
 
     best, even = search(goal)
     if goal.score(outcome(best)) == math.inf:
@@ -123,15 +128,15 @@ def schedule(
     elif len(best) > 1 and len(best) == _fewest_checks(losses):
         binding = "max_rejection"
     intervals = tuple(np.diff(best, prepend=0).tolist())
-    ours, theirs = goal.score(outcome(best)), goal.score(outcome(even))
-    if not allowed(even) or theirs == math.inf:
-        return BestSchedule(best, intervals, outcome(best), None, None, None, binding, exhaustive)
+    found, spaced = outcome(best, True), outcome(even, True)
+    # The floor on acceptance was applied in the search.
+    ours, theirs = (replace(goal, min_acceptance=0.0).score(one) for one in (found, spaced))
+    if not allowed(even) or goal.score(outcome(even)) == math.inf:
+        return BestSchedule(best, intervals, found, None, None, None, binding, exhaustive)
     gain = (
         float(np.exp(theirs - ours)) if objective == "shot_cost" else theirs / ours if ours else 1.0
     )
-    return BestSchedule(
-        best, intervals, outcome(best), even, outcome(even), gain, binding, exhaustive
-    )
+    return BestSchedule(best, intervals, found, even, spaced, gain, binding, exhaustive)
 
 
 def _segment_losses(job: Job, limit: float) -> np.ndarray:
@@ -210,9 +215,9 @@ def _proposals(
     return near, [_even(depth, c) for c in range(max(1, best_count - 8), count + 1)]
 
 
-def _polished(checks: Checks, score: Callable[[Checks], float]) -> Checks:
+def _polished(checks: Checks, score: Callable[[Checks], float], cycles: int) -> Checks:
     """Move, add or drop checks while that helps."""
-    for _ in range(max(1, _POLISH_CYCLES // (8 * len(checks) ** 2))):
+    for _ in range(cycles // (8 * len(checks) ** 2)):
         better = min([checks, *_neighbours(checks)], key=score)
         if better == checks:
             break
@@ -221,8 +226,6 @@ def _polished(checks: Checks, score: Callable[[Checks], float]) -> Checks:
 
 
 def _neighbours(checks: Checks) -> Iterator[Checks]:
-    if 8 * len(checks) ** 2 > _POLISH_CYCLES:
-        return
     for i, (start, stop) in enumerate(jobs.segments(checks)):
         before, after = checks[:i], checks[i + 1 :]
         if stop - start > 1:

@@ -10,7 +10,8 @@ from matplotlib.ticker import MaxNLocator
 from jaxqed.arguments import Noise
 from jaxqed.errors import checks_classes, unknown
 from jaxqed.models.cycle.model import CycleModel
-from jaxqed.models.results import PEC_THRESHOLD, Trajectory
+from jaxqed.models.results import Trajectory
+from jaxqed.models.validity import PEC_THRESHOLD
 from jaxqed.plot import canvas
 
 

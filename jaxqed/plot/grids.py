@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
 from jaxqed.errors import JaxqedError, unknown
-from jaxqed.models.results import PEC_THRESHOLD
+from jaxqed.models.validity import PEC_THRESHOLD
 from jaxqed.plot import canvas
 
 if TYPE_CHECKING:

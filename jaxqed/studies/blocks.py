@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import partial
 from typing import Any
 
 import jax
@@ -11,20 +10,18 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxqed.arguments import Noise
-from jaxqed.models.precision import warn_of_cancellation
-from jaxqed.noise.by_class import CHECK_KEYS
-from jaxqed.studies.error_budget import Model
+from jaxqed.models.compilation import compiled_with_static
+from jaxqed.models.interface import Evaluator
 from jaxqed.studies.grid import Grid
-from jaxqed.studies.points import evaluate
 
 Block = tuple[tuple[slice, ...], dict[str, np.ndarray]]
 
 _SPLIT = PartitionSpec("blocks")
 
 
-@partial(jax.jit, static_argnums=(3, 4, 5))
+@compiled_with_static(3, 4, 5)
 def _evaluate(
-    model: Model,
+    evaluator: Evaluator,
     fixed: Noise,
     axes: list[jax.Array],
     names: tuple[str, ...],
@@ -37,9 +34,9 @@ def _evaluate(
         settings = {**fixed, **dict(zip(names, values, strict=True))}
 
         def rates(varied: Noise) -> tuple[Any, Any]:
-            found, infidelity = evaluate(model, {**settings, **varied})
-            single = found["logical_error"].dtype == np.float32
-            return found, found | ({"infidelity": jax.numpy.asarray(infidelity)} if single else {})
+            found = evaluator.rates({**settings, **varied})
+            named = {name: found[name] for name in evaluator.rate_names}
+            return named, named | {name: found[name] for name in evaluator.doubt_names}
 
         if not gradients:
             return rates({})[1]
@@ -55,10 +52,11 @@ def _evaluate(
 
     def block(fixed: Noise, axes: list[jax.Array]) -> dict[str, jax.Array]:
         found = nested(fixed, [axis[0] for axis in axes])
-        if "eta" in (*names, *fixed):
-            # The baseline is then the same for every check, so one copy leaves the device.
-            once = tuple(slice(1 if name in CHECK_KEYS else None) for name in names)
-            found["physical_error"] = found["physical_error"][once]
+        # Little has to leave the device: one copy of what is constant, and the worst doubts.
+        for rate, keys in evaluator.constant_along((*names, *fixed)).items():
+            found[rate] = found[rate][tuple(slice(1 if name in keys else None) for name in names)]
+        for name in evaluator.doubt_names:
+            found[name] = jax.numpy.nanmax(found[name], keepdims=True)
         return jax.tree.map(lambda x: x[None], found)
 
     if mesh is None:
@@ -89,7 +87,7 @@ def run_blocks(grid: Grid, block: Sequence[int], start: int = 0) -> Iterator[Blo
             sharding = NamedSharding(mesh, _SPLIT)
             axes = [jax.make_array_from_callback(a.shape, sharding, a.__getitem__) for a in axes]
         return places, _evaluate(
-            grid.model, grid.fixed, axes, tuple(grid.axes), grid.gradients, mesh
+            grid.evaluator, grid.fixed, axes, tuple(grid.axes), grid.gradients, mesh
         )
 
     pending = launch(start) if start < count else None
@@ -102,7 +100,7 @@ def run_blocks(grid: Grid, block: Sequence[int], start: int = 0) -> Iterator[Blo
         pending = launch(following) if following < count else None
         shape = results["logical_error"].shape
         arrays = {name: np.broadcast_to(np.asarray(x), shape) for name, x in results.items()}
-        warn_of_cancellation(arrays["logical_error"], arrays.get("infidelity"))
+        grid.evaluator.review({name: results[name] for name in grid.evaluator.doubt_names})
         for i, place in enumerate(places):
             inside: Any = (i, *(slice(at.stop - at.start) for at in place))
             yield place, {name: arrays[name][inside] for name in grid.columns}

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import jax
@@ -10,20 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqed import limits
-from jaxqed.arguments import Noise, as_scalar, is_traced
-from jaxqed.engine.execute import Progress
-from jaxqed.errors import JaxqedError
+from jaxqed.arguments import Noise, as_mapping, as_scalar, is_traced
+from jaxqed.engine.progress import Listener, reporting
+from jaxqed.errors import JaxqedError, warn
 from jaxqed.faults.table import Location
-from jaxqed.models.circuit.model import CircuitModel
-from jaxqed.models.cycle.evaluator import Machine
-from jaxqed.models.cycle.model import CycleModel
-from jaxqed.noise.by_class import ClassNoise
-from jaxqed.noise.by_factor import WrittenNoise, case_shares, disjoint
-from jaxqed.noise.layers import repeat
-
-Model = CycleModel | CircuitModel
+from jaxqed.models.compilation import jitted
+from jaxqed.models.interface import Evaluator, Model, Settings, evaluator_of
 
 _LARGE_BYTES = 2**28
+_RATES = ("logical_error", "discard")
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,13 +46,7 @@ class ErrorBudget:
     probabilities: np.ndarray
     logical_error: Sensitivity
     discard: Sensitivity
-
-
-def require_model(model: Any) -> None:
-    if not isinstance(model, Model):
-        raise JaxqedError(
-            f"Expected a model, not {type(model).__name__}. Build a CycleModel or a CircuitModel."
-        )
+    method: str = "exact"
 
 
 def error_budget(
@@ -78,28 +66,26 @@ def error_budget(
     >>> list(budget.discard.classes)
     ['eta', 'p1', 'p2', 'readout', 'reset']
     """
-    require_model(model)
+    evaluator = evaluator_of(model)
     if is_traced((noise, m)):
         raise JaxqedError("error_budget needs concrete numbers. Under jit, use jax.grad instead.")
-    parts: dict[str, ClassNoise | WrittenNoise]
-    subject: Machine | CircuitModel
-    if isinstance(model, CycleModel):
-        subject, noise, m = model._with_interval(
-            {} if noise is None else noise, as_scalar(m, "m", 1)
-        )
-        parts, cost = (
-            {"check": subject.check.noise, "gate": subject.gate.noise},
-            subject.choose(2)[1],
-        )
-    else:
-        subject, noise = model, model._checked(noise)
-        parts, cost = {"": model._noise}, model.cost()
-    written = [np.asarray(part.written(noise), float) for part in parts.values()]
-    if cost.gradient_memory < _LARGE_BYTES:
-        pull = partial(_pull_back, progress=progress)
-    else:
-        pull = _compiled_for_memory(_pull_back.lower(subject, written, m, np.ones(2), progress))
-    pulled = [jax.block_until_ready(pull(subject, written, m, weights)) for weights in np.eye(2)]
+    m = as_scalar(m, "m", 1)
+    if evaluator.repeats:
+        noise = {**as_mapping({} if noise is None else noise, "{'eps': 1e-3}"), "m": m}
+    elif m != 1:
+        warn("m has no effect: a whole circuit has no interval. Leave it out.")
+    settings = evaluator.check(noise)
+    parts = evaluator.weights(settings)
+    written = [np.asarray(part.written(settings), float) for part in parts.values()]
+
+    def both(listener: Listener | None) -> list[Any]:
+        pull = jitted(_pull_back, evaluator)
+        if evaluator.cost().gradient_memory >= _LARGE_BYTES:
+            pull = _compiled_for_memory(pull.lower(written, settings, np.ones(2), listener))
+        return [jax.block_until_ready(pull(written, settings, row, listener)) for row in np.eye(2)]
+
+    pulled = reporting(progress, both)
+    evaluator.review(pulled[0][0])
     tables = [part.table for part in parts.values()]
 
     def by_location(cases: Sequence[np.ndarray]) -> np.ndarray:
@@ -107,21 +93,19 @@ def error_budget(
         return np.concatenate([np.bincount(t.owner, c, len(t.locations)) for t, c in pairs])
 
     probabilities = by_location(written)
-    shares = [
-        part.shares if isinstance(part, WrittenNoise) else case_shares(part.table, own)
-        for part, own in zip(parts.values(), written, strict=True)
-    ]
+    shares = [part.shares_at(own) for part, own in zip(parts.values(), written, strict=True)]
     classes = [keys for part in parts.values() for keys in part.classes]
     sensitivities = []
-    for i, (rates, gradients) in enumerate(pulled):
+    for name, (rates, gradients) in zip(_RATES, pulled, strict=True):
         slopes = by_location([s * np.asarray(g) for s, g in zip(shares, gradients, strict=True)])
-        sensitivities.append(_sensitivity(float(rates[i]), slopes, probabilities, classes))
+        sensitivities.append(_sensitivity(float(rates[name]), slopes, probabilities, classes))
     locations = tuple(
         place._replace(part=name or place.part)
         for name, part in parts.items()
         for place in part.table.locations
     )
-    return ErrorBudget(locations, probabilities, *sensitivities)
+    logical_error, discard = sensitivities
+    return ErrorBudget(locations, probabilities, logical_error, discard, evaluator.method)
 
 
 def _compiled_for_memory(lowered: jax.stages.Lowered) -> Any:
@@ -140,27 +124,21 @@ def _compiled_for_memory(lowered: jax.stages.Lowered) -> Any:
     return compiled
 
 
-@partial(jax.jit, static_argnums=4)
 def _pull_back(
-    subject: Machine | CircuitModel,
+    evaluator: Evaluator,
     written: list[jax.Array],
-    m: jax.Array,
+    settings: Settings,
     weights: jax.Array,
-    progress: Progress | None,
-) -> tuple[jax.Array, list[jax.Array]]:
+    listener: Listener | None,
+) -> tuple[dict[str, jax.Array], list[jax.Array]]:
     """The two rates, and the gradient of their weighted sum by each written probability."""
 
-    def rates(written: list[jax.Array]) -> jax.Array:
-        if isinstance(subject, CircuitModel):
-            whole = subject._survivors.rates(disjoint(subject._noise.table, written[0]), progress)
-            return jnp.stack([whole.logical_error, whole.discard])
-        excess = repeat(subject.spectrum.excess(subject.gate.cases(written[1])), m)
-        check, gates = subject.check.cases(written[0]), subject.spectrum.cases(excess)
-        cycle, _ = subject.rates_from(check, gates, jnp.zeros(()), progress)
-        return jnp.stack([cycle.logical_error, cycle.rejection])
+    def rates(written: list[jax.Array]) -> tuple[jax.Array, dict[str, jax.Array]]:
+        found = evaluator.losses(written, settings, listener)
+        return jnp.stack([found[name] for name in _RATES]), found
 
-    values, pull = jax.vjp(rates, written)
-    return values, pull(weights)[0]
+    _, pull, found = jax.vjp(rates, written, has_aux=True)
+    return found, pull(weights)[0]
 
 
 def _sensitivity(

@@ -4,22 +4,19 @@ import bisect
 import itertools
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import optimize, special
 
 from jaxqed import limits
 from jaxqed.arguments import Noise
 from jaxqed.errors import JaxqedError, unknown, warn
-from jaxqed.models.cycle.model import CycleModel
-from jaxqed.noise.by_class import CHECK_KEYS, GATE_KEYS
+from jaxqed.models.compilation import compiled_with_static
+from jaxqed.models.interface import Evaluator, Model, evaluator_of
 from jaxqed.studies.counts import Counts, Trials, independent_trials
-from jaxqed.studies.error_budget import Model, require_model
-from jaxqed.studies.points import checked_settings, evaluate
 
 _INSEPARABLE = 0.99  # the correlation past which two estimates say little apart
 _TINY = 1e-30
@@ -56,17 +53,17 @@ def fit(
 
     By default they are eps and eta, with `scale` in place of either for a circuit's own noise.
     """
-    require_model(model)
+    evaluator = evaluator_of(model)
     if not isinstance(counts, Counts):
         raise JaxqedError("The counts are not a Counts. Use jaxqed.Counts or jaxqed.read_counts.")
-    fixed, cyclic = dict(fixed or {}), isinstance(model, CycleModel)
-    names = _parameters(model, parameters, fixed)
-    _require_matching(model, counts)
+    fixed, cyclic = dict(fixed or {}), evaluator.repeats
+    names = _parameters(evaluator, parameters, fixed)
+    _require_matching(evaluator, counts)
     trials, skipped = independent_trials(counts, nested=cyclic)
     # Strengths are probabilities; any other parameter is a factor, which starts near 1.
-    unit = np.array([1e-3 if name in CHECK_KEYS + GATE_KEYS else 1.0 for name in names])
-    settings = checked_settings(model, {**fixed, **dict(zip(names, 1e-6 * unit, strict=True))})
-    predict = _predictor(model, counts, trials, settings, names)
+    unit = np.array([1e-3 if name in evaluator.strengths else 1.0 for name in names])
+    settings = evaluator.check({**fixed, **dict(zip(names, 1e-6 * unit, strict=True))})
+    predict = _predictor(evaluator, counts, trials, settings, names)
     observed = trials.failed / trials.total
 
     def residuals(x: np.ndarray) -> np.ndarray:
@@ -148,12 +145,12 @@ def _reach(
     return steps[min(bisect.bisect_left(steps, True, key=reached), len(steps) - 1)]
 
 
-def _parameters(model: Model, parameters: Iterable[str] | None, fixed: Noise) -> tuple[str, ...]:
-    known = [key for key in model.noise_keys if key != "locations"]
+def _parameters(
+    evaluator: Evaluator, parameters: Iterable[str] | None, fixed: Noise
+) -> tuple[str, ...]:
+    known = [key for key in evaluator.noise_keys if key not in ("locations", "angles")]
     if parameters is None:
-        own = "scale" in known and (not isinstance(model, CycleModel) or "p1" not in known)
-        usual = ["scale" if own else "eps", "eta" if "eta" in known else "scale"]
-        parameters = [key for key in usual if key not in fixed]
+        parameters = [key for key in evaluator.usual_parameters if key not in fixed]
     names = tuple(dict.fromkeys([parameters] if isinstance(parameters, str) else parameters))
     for name in names:
         if name not in known:
@@ -165,20 +162,20 @@ def _parameters(model: Model, parameters: Iterable[str] | None, fixed: Noise) ->
     return names
 
 
-def _require_matching(model: Model, counts: Counts) -> None:
-    if isinstance(model, CycleModel):
+def _require_matching(evaluator: Evaluator, counts: Counts) -> None:
+    if evaluator.repeats:
         if counts.cycle is None or np.any(counts.scale != 1):
             raise JaxqedError("Counts for a code need a 'cycle' column, and no 'scale' column.")
         steps = int(counts.cycle.max()) * len(set(counts.m))
         limits.require_at_most(steps, limits.CYCLES, "cycles over all intervals", "Fit fewer.")
     elif counts.cycle is not None or np.any(counts.m != 1):
         raise JaxqedError("Counts for a whole circuit have no 'cycle' or 'm'. Remove the column.")
-    elif not model.observables and not np.isnan(counts.correct).all():
+    elif not evaluator.has_observables and not np.isnan(counts.correct).all():
         raise JaxqedError("The circuit has no observable to be correct. Remove that column.")
 
 
 def _predictor(
-    model: Model, counts: Counts, trials: Trials, settings: Noise, names: tuple[str, ...]
+    evaluator: Evaluator, counts: Counts, trials: Trials, settings: Noise, names: tuple[str, ...]
 ) -> Callable[[tuple[float, ...]], tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """From parameters to each trial's chance of failure, its slopes, and each row's acceptance."""
     knobs, which = np.unique(
@@ -192,7 +189,7 @@ def _predictor(
     @lru_cache(maxsize=1)
     @np.errstate(invalid="ignore")
     def predict(values: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        curves = _curves(model, settings, np.array(values), knobs, names, int(cycle.max()))
+        curves = _curves(evaluator, settings, np.array(values), knobs, names, int(cycle.max()))
         (log_slopes, wrong_slopes), (logs, wrong) = jax.tree.map(
             lambda x: np.asarray(x, float), curves
         )
@@ -205,9 +202,9 @@ def _predictor(
     return predict
 
 
-@partial(jax.jit, static_argnums=(4, 5))
+@compiled_with_static(4, 5)
 def _curves(
-    model: Model,
+    evaluator: Evaluator,
     settings: Noise,
     values: jax.Array,
     knobs: jax.Array,
@@ -216,17 +213,9 @@ def _curves(
 ) -> Any:
     """Log acceptance and infidelity by [m or scale, cycle]: their slopes, then their values."""
 
-    def curve(noise: Noise, knob: jax.Array) -> tuple[jax.Array, jax.Array]:
-        if isinstance(model, CycleModel):
-            path = model._machine_for(noise).trajectory(noise, knob, cycles)
-            return path.log_acceptance, path.infidelity
-        rates, _ = evaluate(model, {**noise, "scale": noise["scale"] * knob})
-        ends = jnp.log(rates["acceptance"]), rates["logical_error"]
-        return jnp.stack([0.0, ends[0]]), jnp.stack([0.0, ends[1]])
-
     def curves(values: jax.Array) -> tuple[Any, Any]:
         noise = {**settings, **dict(zip(names, values, strict=True))}
-        found = jax.lax.map(partial(curve, noise), knobs)
+        found = jax.lax.map(lambda knob: evaluator.survival(noise, knob, cycles), knobs)
         return found, found
 
     return jax.jacfwd(curves, has_aux=True)(values)

@@ -9,14 +9,8 @@ import numpy as np
 
 from jaxqed import limits
 from jaxqed.arguments import Noise, as_count, as_floats, is_traced
-from jaxqed.engine.cost import float_bytes
 from jaxqed.errors import JaxqedError, unknown
-from jaxqed.models.cycle.model import CycleModel
-from jaxqed.noise.by_class import GATE_KEYS
-from jaxqed.studies.error_budget import Model, require_model
-from jaxqed.studies.points import checked_settings, evaluate, rate_names, setting_keys
-
-_LATE_KEYS = (*GATE_KEYS, "m")  # these leave the check alone, so they vary fastest
+from jaxqed.models.interface import Model, evaluator_of
 
 
 class Grid:
@@ -25,21 +19,22 @@ class Grid:
     def __init__(
         self, model: Model, given: Noise, fixed: Noise | None, gradients: bool | Iterable[str]
     ) -> None:
-        require_model(model)
+        self.evaluator = evaluator = evaluator_of(model)
+        known = (*evaluator.noise_keys, *["m"] * evaluator.repeats)
         self.model, self.given, constants = model, list(given), dict(fixed or {})
         if is_traced((given, constants)):
             raise JaxqedError("A sweep needs concrete numbers. Under jit or grad, use jax.vmap.")
         axes = {}
         for key, values in given.items():
-            if key not in setting_keys(model):
-                raise unknown("setting", key, setting_keys(model))
+            if key not in known:
+                raise unknown("setting", key, known)
             if key in constants:
                 raise JaxqedError(f"{key} is both swept and fixed. Give it once.")
             if isinstance(values, Mapping | str) or not _is_sequence(values):
                 constants[key] = values
             else:
                 axes[key] = _axis(key, values)
-        order = sorted(axes, key=lambda key: (key in _LATE_KEYS, key == "m"))
+        order = sorted(axes, key=lambda key: (key in evaluator.late_keys, key == "m"))
         self.axes = {key: axes[key] for key in order}
         self.shape = tuple(len(values) for values in self.axes.values())
         self.points = math.prod(self.shape)
@@ -56,16 +51,16 @@ class Grid:
         for key in self.gradients:
             if key not in scalars:
                 raise unknown("setting to differentiate by:", key, scalars)
-        rates = rate_names(model)
+        rates = list(evaluator.rate_names)
         self.columns = rates + [f"d_{rate}_d_{key}" for rate in rates for key in self.gradients]
-        self._corner = corner
+        self.corner = corner
 
     def _checked_corner(self, constants: Noise) -> dict[str, Any]:
         """Every probability grows with every setting, so the largest values are the ones to try."""
         largest = {key: values.max() for key, values in self.axes.items()}
         if "m" in self.axes:
             largest["m"] = self.axes["m"][np.argmax(self.axes["m"] % 1)]
-        return checked_settings(self.model, {**constants, **largest})
+        return self.evaluator.check({**constants, **largest})
 
     def block_shape(
         self, chunk_bytes: int | None, most_points: int | None = None
@@ -79,10 +74,10 @@ class Grid:
         cap = default if chunk_bytes is None else as_count(chunk_bytes, "chunk_bytes", 1)
         cap = min(cap, limits.memory_limit()) // (1 + len(self.gradients))
         share = min(-(-self.points // jax.device_count()), most_points or self.points)
-        each_check, each_point = self._footprint()
+        each_check, each_point = self.evaluator.footprint(self.corner)
         checks, points, block = 1, 1, [1] * len(self.shape)
         for i, key in reversed(list(enumerate(self.axes))):
-            shared = key in _LATE_KEYS
+            shared = key in self.evaluator.late_keys
             room = cap - shared * checks * each_check
             fitting = room // (points * each_point + (not shared) * checks * each_check)
             pieces = -(-self.shape[i] // max(1, min(fitting, share // points)))
@@ -92,20 +87,9 @@ class Grid:
             checks, points = checks * (1 if shared else block[i]), points * block[i]
         return tuple(block)
 
-    def _footprint(self) -> tuple[int, int]:
-        """Bytes for each setting of the check, and for each point."""
-        if not isinstance(self.model, CycleModel):
-            return 0, self.model.cost().memory + 64 * len(self.model._noise.table.written)
-        machine = self.model._machine_for(self._corner)
-        memory = machine.choose(2)[1].memory
-        if machine.is_uniform(self._corner, self._corner["m"]):
-            tabulated = machine.enumerator.has_table(self._corner)
-            return 2**12 if tabulated else 2 * memory, 16 * float_bytes()
-        return 0, 2 * memory
-
     def require_affordable(self) -> None:
         """Refuse a model that is too wide now, not after a file has been started."""
-        jax.eval_shape(lambda corner: evaluate(self.model, corner), self._corner)
+        jax.eval_shape(lambda corner: self.evaluator.rates(corner), self.corner)
 
     def blocks(self, block: Sequence[int]) -> tuple[int, ...]:
         """How many blocks lie along each axis."""
@@ -133,7 +117,7 @@ def _axis(key: str, values: Any) -> np.ndarray:
     )
     limits.require_at_most(count, limits.AXIS_POINTS, f"values of {key}", "Use a coarser step.")
     array = as_floats(values, key, low=key == "m")
-    if array.ndim != 1 or not len(array) or key == "locations":
+    if array.ndim != 1 or not len(array) or key in ("locations", "angles"):
         raise JaxqedError(
             f"The values of {key} are empty or not a flat list of settings. Give at least one "
             "number; arrays by qubit or by location go in `fixed`."

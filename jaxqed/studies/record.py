@@ -28,13 +28,14 @@ def describe(grid: Grid) -> dict[str, Any]:
         listed = np.asarray(value).tolist()
         return "inf" if listed == math.inf else listed
 
+    marks = {"revision": grid.evaluator.revision(grid.corner), "method": grid.evaluator.method}
     return {
-        "model": grid.model._fingerprint,
+        "model": grid.evaluator.fingerprint,
         "axes": [[key, values.tolist()] for key, values in grid.axes.items()],
         "fixed": jax.tree.map(plain, grid.fixed),
         "columns": grid.columns,
         "precision": jnp.result_type(float).name,
-    }
+    } | {key: mark for key, mark in marks.items() if mark not in (None, "exact")}
 
 
 def write_record(path: Path, grid: Grid, block: tuple[int, ...]) -> None:

@@ -22,8 +22,8 @@ from jax.experimental import multihost_utils
 from jaxqed import limits
 from jaxqed.arguments import Noise
 from jaxqed.errors import JaxqedError
+from jaxqed.models.interface import Model
 from jaxqed.studies.blocks import run_blocks
-from jaxqed.studies.error_budget import Model
 from jaxqed.studies.grid import Grid
 from jaxqed.studies.record import describe, read_record, record_path, write_record
 

@@ -12,8 +12,8 @@ import xarray as xr
 from jaxqed import limits
 from jaxqed.arguments import Noise
 from jaxqed.engine.cost import float_bytes
+from jaxqed.models.interface import Model
 from jaxqed.studies.blocks import run_blocks
-from jaxqed.studies.error_budget import Model
 from jaxqed.studies.grid import Grid
 
 

@@ -8,17 +8,24 @@ from jaxqed.cli import options, output
 from jaxqed.cli.pictures import picture, require_picture
 from jaxqed.cli.ranges import parse_number, parse_pairs
 from jaxqed.errors import JaxqedError
-from jaxqed.models.cycle.model import CycleModel
-from jaxqed.studies.error_budget import Model
+from jaxqed.models.validity import MAX_REJECTION
 
 
 def add_rejection_limit(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--max-rejection",
         type=float,
-        default=0.5,
+        default=MAX_REJECTION,
         metavar="P",
         help="the most that one cycle may reject (default 0.5)",
+    )
+
+
+def inexact_job(uncertainty: float) -> str:
+    return (
+        "This job is too large to follow exactly. Its last cycles are exact, and the others count "
+        f"at their steady rates; the error is uncertain by about {100 * uncertainty:.1g}% "
+        "of itself."
     )
 
 
@@ -91,7 +98,7 @@ def run(args: argparse.Namespace) -> int:
         key: [parse_number(end, f"A bound of {key}") for end in text.split(":")]
         for key, text in parse_pairs(args.bound, "--bound").items()
     }
-    per_cycle = isinstance(model, CycleModel) and args.metric != "efficiency" and args.depth is None
+    per_cycle = model.evaluator.repeats and args.metric != "efficiency" and args.depth is None
     solve = jaxqed.optimize.loosest if args.total is None else jaxqed.optimize.budget
     found = solve(
         model,
@@ -124,13 +131,13 @@ def run(args: argparse.Namespace) -> int:
             ],
         )
         output.say(f"Limits that bind: {', '.join(found.binding or ['none'])}.")
-        if args.depth is not None:
-            output.say("The figure is a product of steady rates, without the first transient.")
+        if found.uncertainty:
+            output.say(inexact_job(found.uncertainty))
     return 0
 
 
-def _break_even(args: argparse.Namespace, model: Model, noise: dict[str, float]) -> None:
-    if not isinstance(model, CycleModel) or args.cost or args.bound or args.plot or args.depth:
+def _break_even(args: argparse.Namespace, model: Any, noise: dict[str, float]) -> None:
+    if not model.evaluator.repeats or args.cost or args.bound or args.plot or args.depth:
         raise JaxqedError("--break-even takes a code, its noise and --m. Leave the rest out.")
     found = jaxqed.optimize.break_even(model, noise, args.m, max_rejection=args.max_rejection)
     if args.json:

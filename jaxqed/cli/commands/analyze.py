@@ -5,12 +5,23 @@ import math
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from jaxqed.cli import error_budget, options, output
 from jaxqed.cli.pictures import picture, require_picture
-from jaxqed.models.results import MIXED_INFIDELITY, PEC_THRESHOLD, FirstOrder, Rates, Trajectory
+from jaxqed.engine.progress import reporting
+from jaxqed.models.compilation import jitted
+from jaxqed.models.results import FirstOrder, Rates, Trajectory
+from jaxqed.models.validity import PEC_THRESHOLD, Validity
 
 _PLOTTED_CYCLES = 20
 _LISTED_CYCLES = 20
+_DOUBTS = {
+    None: "",
+    "max_rejection": "Over half of the shots are rejected in each cycle, and there SE loses its "
+    "meaning.",
+    "mixing": "Over a third of the survivors are wrong, and there SE loses its meaning.",
+}
 
 
 def register(commands: Any) -> None:
@@ -38,9 +49,12 @@ def run(args: argparse.Namespace) -> None:
         cycles = _PLOTTED_CYCLES if model.code.n <= 16 else 2
     # The trajectory is first because it is the likeliest to be refused.
     path = None if cycles is None else model.trajectory(noise, m, cycles)
-    job = partial(model._rates_and_infidelity, noise, m)
-    rates, infidelity = output.watched("rates", model.cost(), job)
-    doubt = _doubt(rates, infidelity)
+    evaluator = model.evaluator
+    job = partial(jitted(type(evaluator).rates, evaluator), evaluator.check({**noise, "m": m}))
+    found = output.watched("rates", model.cost(), lambda progress: reporting(progress, job))
+    evaluator.review(found)
+    rates = Rates(*(found[name] for name in evaluator.rate_names))
+    doubt = _DOUBTS[Validity().broken(*np.nan_to_num([found["rejection"], found["infidelity"]]))]
     first, budget = model.first_order(), error_budget.find_budget(args, model, noise, m)
     title = f"{model.code.name} at {options.describe({**noise, 'm': m})}"
     if args.plot and path:
@@ -73,15 +87,6 @@ def run(args: argparse.Namespace) -> None:
         _print_trajectory(path)
     if budget:
         error_budget.print_budget(budget, args.worst)
-
-
-def _doubt(rates: Rates, infidelity: float) -> str:
-    """Why SE says nothing here, if the state is near the fully mixed one."""
-    if rates.rejection > 0.5:
-        return "Over half of the shots are rejected in each cycle, and there SE loses its meaning."
-    if infidelity > MIXED_INFIDELITY:
-        return "Over a third of the survivors are wrong, and there SE loses its meaning."
-    return ""
 
 
 def _print_rates(rates: Rates, first: FirstOrder, doubt: str) -> None:

@@ -179,8 +179,5 @@ def _print_outcomes(outcomes: dict[str, "Outcome"]) -> None:
         for name in ("acceptance", "infidelity", "log_shot_cost")
     ]
     output.table(["whole job", *outcomes], rows)
-    if not all(outcome.exact for outcome in outcomes.values()):
-        output.say(
-            "For a code this large, the job's figures are products of steady rates. They leave out "
-            "the first cycle's transient and the correlations between cycles."
-        )
+    if uncertainty := max(outcome.uncertainty for outcome in outcomes.values()):
+        output.say(allocate.inexact_job(uncertainty))

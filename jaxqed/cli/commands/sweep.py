@@ -12,8 +12,6 @@ from jaxqed.cli import options, output
 from jaxqed.cli.pictures import picture, require_picture
 from jaxqed.cli.ranges import parse_values
 from jaxqed.errors import JaxqedError, unknown
-from jaxqed.models.cycle.model import CycleModel
-from jaxqed.studies.points import rate_names
 
 _PANELS = 4
 
@@ -88,13 +86,13 @@ def run(args: argparse.Namespace) -> None:
     _join_hosts(args)
     model = options.load_model(args)
     axes = options.with_defaults(model, axes) | (
-        {"m": axes.get("m", 1)} if isinstance(model, CycleModel) else {}
+        {"m": axes.get("m", 1)} if model.evaluator.repeats else {}
     )
     # Every setting gets a column, so that the file says what was run.
     axes = {key: np.atleast_1d(values) for key, values in axes.items()}
     points, first = math.prod(map(len, axes.values())), jax.process_index() == 0
-    if args.field not in (None, *rate_names(model)):
-        raise unknown("field", args.field, rate_names(model))
+    if args.field not in (None, *model.evaluator.rate_names):
+        raise unknown("field", args.field, model.evaluator.rate_names)
     if args.plot and points == 1:
         raise JaxqedError(
             "One point makes no plot. Give a range, such as --m 1:100 or --scale 1:4."

@@ -9,10 +9,11 @@ import numpy as np
 
 from jaxqed.arguments import ratio
 from jaxqed.engine.cost import Cost, require_affordable, total_cost
-from jaxqed.engine.execute import Progress, execute
+from jaxqed.engine.execute import execute
 from jaxqed.engine.line.schedule import Schedule, schedule
 from jaxqed.engine.line.tables import Plan, build_plan
 from jaxqed.engine.problem import MARK, Channel, Mask, Problem
+from jaxqed.engine.progress import Listener
 from jaxqed.faults.table import FaultTable
 from jaxqed.models.results import CircuitRates
 
@@ -24,15 +25,17 @@ _WAYS_OUT = (
 )
 
 
-class Survivors:
+class Contractions:
     """A few observables are kept as bits of the register; many are tallied as right or wrong."""
 
-    def __init__(self, table: FaultTable, selected: tuple[int, ...]) -> None:
-        self.table, self.selected = table, selected
+    def __init__(
+        self, table: FaultTable, zero_rows: tuple[int, ...], error_rows: tuple[int, ...]
+    ) -> None:
+        self.table, self.zero_rows, self.error_rows = table, zero_rows, error_rows
 
     def _channels(self, observables: Sequence[int]) -> list[Channel]:
         """The channels over rows for `observables` and then for the selected detectors."""
-        old = [*(self.table.detectors + j for j in observables), *self.selected]
+        old = [*(self.error_rows[j] for j in observables), *self.zero_rows]
         new = {row: i for i, row in enumerate(old)}
         masks = {mask for channel in self.table.channels for mask in channel.basis}
         cut = {mask: Mask(new[row] for row in mask if row in new) for mask in masks}
@@ -46,7 +49,7 @@ class Survivors:
         return schedule(Problem(self._channels(observables), len(observables)))
 
     def _tallying(self, rival: int | None) -> Schedule:
-        count = self.table.observables
+        count = len(self.error_rows)
         marks = [Channel((Mask([j]),), (), MARK) for j in range(count)]
         channels = self._channels(range(count)) + marks
         # Observables often follow the qubits of a code, along which the trellis is narrow.
@@ -62,7 +65,7 @@ class Survivors:
 
     @cached_property
     def _schedules(self) -> list[Schedule]:
-        count, kept = self.table.observables, None
+        count, kept = len(self.error_rows), None
         if count <= _KEPT_OBSERVABLES:
             kept = self._keeping(range(count))
             if count <= 2 or kept.cost.seconds < _CHEAP_SECONDS:
@@ -84,7 +87,7 @@ class Survivors:
     @cached_property
     def _group_plans(self) -> list[Plan]:
         """Plans that keep every observable in turn, as many together as is cheap."""
-        plans, count = [], self.table.observables
+        plans, count = [], len(self.error_rows)
         for start in range(0, count, _KEPT_OBSERVABLES):
             group = range(start, min(start + _KEPT_OBSERVABLES, count))
             schedules = [self._keeping(group)]
@@ -95,20 +98,20 @@ class Survivors:
                 plans.append(build_plan(one))
         return plans
 
-    def rates(self, cases: jax.Array, progress: Progress | None = None) -> CircuitRates:
-        states = [execute(plan, cases, progress=progress) for plan in self._plans]
+    def rates(self, cases: jax.Array, listener: Listener | None = None) -> CircuitRates:
+        states = [execute(plan, cases, listener=listener) for plan in self._plans]
         ends = states[0].register.ravel()
         total = ends.sum()
         # A fault that flips nothing is in no plan, so its NaN has to be carried over.
         poison = 0 * jax.lax.stop_gradient(cases.sum())
-        error = ratio(ends[1:].sum(), total) if self.table.observables else jnp.nan
+        error = ratio(ends[1:].sum(), total) if self.error_rows else jnp.nan
         acceptance = total * states[0].weight
         return CircuitRates(acceptance + poison, states[-1].lost + poison, error + poison)
 
-    def observable_errors(self, cases: jax.Array, progress: Progress | None = None) -> jax.Array:
+    def observable_errors(self, cases: jax.Array, listener: Listener | None = None) -> jax.Array:
         errors = [jnp.zeros(0)]
         for plan in self._group_plans if self._schedules[0].marked else self._plans:
-            ends = execute(plan, cases, progress=progress).register
+            ends = execute(plan, cases, listener=listener).register
             flipped = np.arange(len(ends)) >> np.arange(len(ends).bit_length() - 1)[:, None] & 1
             errors.append(ratio(jnp.where(flipped == 1, ends[None], 0).sum(1), ends.sum()))
         return jnp.concatenate(errors) + 0 * jax.lax.stop_gradient(cases.sum())

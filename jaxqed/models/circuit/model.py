@@ -8,28 +8,26 @@ import jax
 import numpy as np
 import stim
 
-from jaxqed.arguments import Noise, as_floats, as_mapping, as_scalar
-from jaxqed.circuits.operations import unroll
+from jaxqed.arguments import Noise
+from jaxqed.circuits.operations import exact_text, only_detectors, unroll
 from jaxqed.circuits.reading import Source
 from jaxqed.codes.code import Code
-from jaxqed.engine.cost import Cost
-from jaxqed.engine.execute import Progress
-from jaxqed.errors import JaxqedError, checks_classes, unknown
+from jaxqed.engine.progress import Progress, reporting
+from jaxqed.errors import JaxqedError, checks_classes
 from jaxqed.faults.clifford import circuit_faults
 from jaxqed.faults.error_models import error_model_faults
 from jaxqed.faults.table import Location
-from jaxqed.models.circuit.contractions import Survivors
-from jaxqed.models.circuit.postselection import Postselection, selected_detectors
+from jaxqed.models.circuit.evaluator import ExactEvaluator
+from jaxqed.models.circuit.postselection import Postselection, selection_of
 from jaxqed.models.circuit.preparation import completed
-from jaxqed.models.identity import Immutable, fingerprint
-from jaxqed.models.precision import warn_if_unresolved
+from jaxqed.models.compilation import jitted, shared
+from jaxqed.models.interface import Model, fingerprint
 from jaxqed.models.results import CircuitRates
-from jaxqed.noise.by_factor import WrittenNoise, disjoint
 from jaxqed.noise.placement import add_noise
 
 
 @jax.tree_util.register_static
-class CircuitModel(Immutable):
+class CircuitModel(Model):
     """The exact post-selected rates of a Stim circuit or detector error model.
 
     `postselect` is "all", "none", "marked" (a non-zero fourth coordinate), detector indices, a
@@ -47,10 +45,8 @@ class CircuitModel(Immutable):
     0.92 0.0435
     """
 
-    postselected: tuple[int, ...]
+    evaluator: ExactEvaluator
     _source: Source
-    _noise: WrittenNoise
-    _survivors: Survivors
 
     def __init__(
         self,
@@ -59,6 +55,7 @@ class CircuitModel(Immutable):
         *,
         noise_model: str | None = None,
         p: float | None = None,
+        postselection_mask: Any = None,
     ) -> None:
         if isinstance(circuit, stim.DetectorErrorModel):
             if noise_model is not None or p is not None:
@@ -69,15 +66,18 @@ class CircuitModel(Immutable):
         else:
             circuit = _with_noise(circuit, noise_model, p)
             operations = unroll(circuit)
-            table, inputs = circuit_faults(operations), ["circuit", *operations]
-        selected = selected_detectors(circuit, postselect)
-        vars(self).update(
-            postselected=selected,
-            _fingerprint=fingerprint([*inputs, selected]),
-            _source=circuit.copy(),
-            _noise=WrittenNoise(table),
-            _survivors=Survivors(table, selected),
-        )
+            inputs = ["circuit", *operations]
+        selection = selection_of(circuit, postselect, postselection_mask)
+        if isinstance(circuit, stim.Circuit):
+            table = circuit_faults(only_detectors(operations, selection.detectors))
+        key = fingerprint([*inputs, selection.detectors, *selection.observables])
+        evaluator = shared(key, partial(ExactEvaluator, key, table, selection))
+        vars(self).update(evaluator=evaluator, _source=circuit.copy())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Stim's own pickle rounds every probability to six digits.
+        text, selection = exact_text(self._source), self.evaluator.selection
+        return _rebuilt, (type(self), type(self._source), text, selection.names())
 
     @classmethod
     @checks_classes
@@ -115,31 +115,27 @@ class CircuitModel(Immutable):
     @property
     def detectors(self) -> int:
         """The number of detectors, post-selected or not."""
-        return self._noise.table.detectors
+        return self.evaluator.table.detectors
 
     @property
     def observables(self) -> int:
         """The number of observables."""
-        return self._noise.table.observables
+        return self.evaluator.table.observables
 
     @property
     def locations(self) -> tuple[Location, ...]:
         """Every place where a fault can occur, in circuit order."""
-        return self._noise.table.locations
+        return self.evaluator.table.locations
 
     @property
     def probabilities(self) -> np.ndarray:
         """Each location's written probability. The noise key "locations" replaces this array."""
-        return self._noise.totals.copy()
+        return self.evaluator.noise.totals.copy()
 
     @property
-    def noise_keys(self) -> tuple[str, ...]:
-        """The keys that a noise dict may have."""
-        return (*self._noise.keys, "locations")
-
-    def cost(self) -> Cost:
-        """The predicted cost of `rates`. Nothing is allocated."""
-        return self._survivors.cost
+    def postselected(self) -> tuple[int, ...]:
+        """The indices of the detectors that reject a shot."""
+        return self.evaluator.selection.detectors
 
     def rates(
         self, noise: Noise | None = None, *, progress: Callable[[int], None] | None = None
@@ -148,48 +144,26 @@ class CircuitModel(Immutable):
 
         `progress` is called with the element updates of each wide step as it runs.
         """
-        rates = _rates(self, self._checked(noise), progress)
-        warn_if_unresolved(rates.logical_error, 0, "logical error")
-        warn_if_unresolved(rates.acceptance, 1e-38, "acceptance")
-        return rates
+        found = self._run(type(self.evaluator).rates, noise, progress)
+        self.evaluator.review(found)
+        return CircuitRates(found["acceptance"], found["discard"], found["logical_error"])
 
     def observable_errors(
         self, noise: Noise | None = None, *, progress: Callable[[int], None] | None = None
     ) -> jax.Array:
         """The probability that each observable is flipped, given acceptance."""
-        return _observable_errors(self, self._checked(noise), progress)
+        return self._run(type(self.evaluator).observable_errors, noise, progress)
 
-    def _checked(self, noise: Any) -> dict[str, Any]:
-        result = {}
-        for key, value in as_mapping({} if noise is None else noise, "{'scale': 1.0}").items():
-            if key not in self.noise_keys:
-                raise unknown("noise key", key, self.noise_keys)
-            result[key] = (
-                as_floats(value, key, 0, 1) if key == "locations" else as_scalar(value, key)
-            )
-        if "locations" in result and result["locations"].shape != (len(self.locations),):
-            raise JaxqedError(
-                f"locations has shape {result['locations'].shape}. Give {len(self.locations)} "
-                "probabilities, in the order of model.locations."
-            )
-        self._noise.require_valid(result)
-        return {"scale": np.ones(()), **result}
+    def _run(self, method: Callable[..., Any], noise: Any, progress: Progress | None) -> Any:
+        settings = self.evaluator.check(noise)
+        return reporting(progress, partial(jitted(method, self.evaluator), settings))
 
-    def _cases(self, noise: Noise) -> jax.Array:
-        return disjoint(self._noise.table, self._noise.written(noise))
+
+def _rebuilt(cls: type, kind: type, text: str, postselect: list[str]) -> CircuitModel:
+    return cls(kind(text), postselect)
 
 
 def _with_noise(circuit: stim.Circuit, noise_model: str | None, p: float | None) -> stim.Circuit:
     if noise_model is None and p is None:
         return circuit
     return add_noise(circuit, noise_model or "paper", 1e-3 if p is None else p)
-
-
-@partial(jax.jit, static_argnums=2)
-def _rates(model: CircuitModel, noise: Noise, progress: Progress | None) -> CircuitRates:
-    return model._survivors.rates(model._cases(noise), progress)
-
-
-@partial(jax.jit, static_argnums=2)
-def _observable_errors(model: CircuitModel, noise: Noise, progress: Progress | None) -> jax.Array:
-    return model._survivors.observable_errors(model._cases(noise), progress)

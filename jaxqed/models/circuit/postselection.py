@@ -1,17 +1,85 @@
-"""Which detectors of a circuit reject a shot."""
+"""Which detectors and observables of a circuit reject a shot."""
 
+import re
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import stim
 
 from jaxqed.circuits.reading import Source
-from jaxqed.errors import JaxqedError, shorten, unknown
+from jaxqed.errors import JaxqedError, shorten, unknown, warn
 
 Postselection = str | Iterable[Any] | Callable[[int, tuple[float, ...]], bool]
 
+_TARGET = re.compile(r"\s*([DL]?)([0-9]{1,12})\s*", re.IGNORECASE)
 
-def selected_detectors(source: Source, which: Postselection) -> tuple[int, ...]:
+
+class Selection(NamedTuple):
+    """The indices of what must keep its noiseless value for a shot to be accepted."""
+
+    detectors: tuple[int, ...]
+    observables: tuple[int, ...] = ()
+
+    def names(self) -> list[str]:
+        return [*(f"D{i}" for i in self.detectors), *(f"L{j}" for j in self.observables)]
+
+
+def selection_of(source: Source, which: Postselection, packed: Any = None) -> Selection:
+    """`packed` is a mask with eight detectors in each byte, as sinter has them."""
+    count = source.num_detectors
+    if packed is not None:
+        if not isinstance(which, str) or which != "all":
+            raise JaxqedError("Both postselect and postselection_mask are given. Keep one.")
+        return Selection(_unpacked(packed, count))
+    if getattr(which, "dtype", None) == np.uint8 and np.shape(which) == (-(-count // 8),):  # type: ignore[arg-type]
+        warn(
+            "postselect is read as detector indices, but it has the type and the length of "
+            "sinter's bit-packed mask. Pass a mask as postselection_mask, or indices as a list."
+        )
+    if isinstance(which, str) and any(map(str.isdigit, which)):
+        which = which.split(",")
+    if isinstance(which, Iterable) and not isinstance(which, str | range | np.ndarray):
+        which = list(which)
+        if any(isinstance(item, str | stim.DemTarget) for item in which):
+            return _named(source, which)
+    return Selection(_selected_detectors(source, which))
+
+
+def _unpacked(packed: Any, count: int) -> tuple[int, ...]:
+    mask, size = np.asarray(packed), -(-count // 8)
+    if mask.dtype != np.uint8 or mask.shape != (size,):
+        raise JaxqedError(
+            f"postselection_mask has type {mask.dtype} and shape {mask.shape}. Give {size} bytes "
+            f"(uint8) for {count} detectors, or pass Booleans or indices as postselect."
+        )
+    indices = np.flatnonzero(np.unpackbits(mask, bitorder="little"))
+    for index in indices[indices >= count]:
+        _refuse_index(index, count)
+    return tuple(indices.tolist())
+
+
+def _named(source: Source, items: list[Any]) -> Selection:
+    detectors, observables = [], set()
+    for item in items:
+        if not (match := _TARGET.fullmatch(str(item))):
+            raise JaxqedError(
+                f"Cannot post-select on {shorten(repr(item))}. Name detectors and observables "
+                "like 'D0' and 'L1'."
+            )
+        if match[1].upper() != "L":
+            detectors.append(int(match[2]))
+        elif int(match[2]) < source.num_observables:
+            observables.add(int(match[2]))
+        else:
+            raise JaxqedError(
+                f"Cannot post-select on {item}: the circuit has {source.num_observables} "
+                "observables, numbered from L0."
+            )
+    return Selection(_selected_detectors(source, detectors), tuple(sorted(observables)))
+
+
+def _selected_detectors(source: Source, which: Postselection) -> tuple[int, ...]:
     count = source.num_detectors
     if isinstance(which, str):
         if which in ("all", "none"):

@@ -17,8 +17,9 @@ from jaxqed.faults.labels import Labels, probe_masks, readouts, split
 from jaxqed.faults.table import FaultTable
 from jaxqed.models.cycle import verification
 from jaxqed.noise.by_class import ClassNoise
-from jaxqed.noise.by_factor import WrittenNoise, disjoint
+from jaxqed.noise.by_factor import WrittenNoise
 from jaxqed.noise.placement import insert_noise
+from jaxqed.noise.weights import disjoint
 
 BUILT_IN_CHECKS = {"paper": checks.paper_check, "flagged": checks.flagged_check}
 

@@ -1,7 +1,7 @@
 """A cycle as dense matrices over all 2^n labels."""
 
 from collections.abc import Callable, Iterable
-from functools import cached_property
+from functools import cached_property, partial
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,13 @@ import numpy as np
 from jaxqed import gf2, limits
 from jaxqed.engine.convolution import circulant, matmul, sheared
 from jaxqed.engine.cost import Cost, float_bytes, require_affordable, total_cost
-from jaxqed.engine.execute import Progress, execute
+from jaxqed.engine.execute import execute
 from jaxqed.engine.line.schedule import Schedule, schedule
 from jaxqed.engine.line.tables import Plan, build_plan
 from jaxqed.engine.problem import Channel, Mask, Problem
+from jaxqed.engine.progress import Listener
 from jaxqed.models.cycle.check_and_gate import Stage
-from jaxqed.models.cycle.outcomes import Tally, evolve
+from jaxqed.models.cycle.outcomes import Stepper, Tally, evolve
 from jaxqed.noise.layers import LayerSpectrum
 
 WITHOUT_MATRICES = "A model's rates, trajectory and first_order need no dense matrix."
@@ -132,8 +133,17 @@ class DenseCycle:
         state = execute(self._gate_plan, cases)
         return state.register * state.weight
 
+    def stepper(self, check: jax.Array) -> Stepper:
+        accepted, rejected = self.check_blocks(check)
+
+        def advance(gates: jax.Array, state: jax.Array) -> tuple[jax.Array, jax.Array]:
+            state = matmul(gates, state)
+            return matmul(accepted, state), matmul(rejected, state)
+
+        return lambda gates: partial(advance, circulant(self.gate_distribution(gates)))
+
     def evolve(
-        self, check: jax.Array, gates: jax.Array, cycles: int, progress: Progress | None = None
+        self, check: jax.Array, gates: jax.Array, cycles: int, listener: Listener | None = None
     ) -> Tally:
         """`gates` has the cases of one interval, or a row of them for each cycle."""
         accepted, rejected = self.check_blocks(check)

@@ -1,195 +1,152 @@
-"""A cycle's traced functions, which assume checked arguments, and the choice of method."""
+"""A cycle behind the interface of every model."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Sequence
+from dataclasses import fields
+from functools import cached_property
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxqed import limits
-from jaxqed.arguments import Noise, nan_unless
-from jaxqed.engine.convolution import circulant, matmul
-from jaxqed.engine.cost import Cost, repeated, require_affordable
-from jaxqed.engine.execute import Progress
-from jaxqed.errors import TooLargeError
-from jaxqed.models.cycle.check_and_gate import Stage
-from jaxqed.models.cycle.dense import DenseCycle, bordered
-from jaxqed.models.cycle.outcomes import Tally, cycle_of, rates_of, trajectory_of
-from jaxqed.models.cycle.polynomials import Enumerator
-from jaxqed.models.cycle.register import RegisterCycle
-from jaxqed.models.cycle.unrolled import UnrolledCycles
-from jaxqed.models.results import Rates, Trajectory
-from jaxqed.noise.by_class import ClassNoise, source_key
-from jaxqed.noise.layers import LayerSpectrum, compose, repeat
-
-# A number of equal layers, or unequal layers as dicts of noise with a leading axis.
-Interval = Any
-Method = DenseCycle | RegisterCycle | UnrolledCycles
-
-DENSE_QUBITS = 8
-_CHEAP_UPDATES = 2_000_000  # below this, planning a second method costs more than it can save
-_MOST_UNROLLED = 64
+from jaxqed.arguments import Noise, as_mapping
+from jaxqed.circuits.operations import Operation, qubits_of
+from jaxqed.engine.cost import Cost, float_bytes
+from jaxqed.engine.progress import Listener
+from jaxqed.errors import JaxqedError
+from jaxqed.faults.labels import Labels
+from jaxqed.models.cycle import jobs
+from jaxqed.models.cycle.check_and_gate import build_stage
+from jaxqed.models.cycle.intervals import checked_interval, is_layer_list
+from jaxqed.models.cycle.solver import Interval, Solver
+from jaxqed.models.interface import Evaluator, Settings, without_interval
+from jaxqed.models.precision import cancellation, underflow
+from jaxqed.models.results import Rates
+from jaxqed.noise.by_class import CHECK_KEYS, GATE_KEYS, source_key
+from jaxqed.noise.cycle_keys import NoiseRules
+from jaxqed.noise.layers import repeat
+from jaxqed.noise.weights import Weights
 
 
-@jax.tree_util.register_static
-class Machine:
-    """Equal machines share compiled code. Plans are built when a trace first needs them."""
+class CycleEvaluator(Evaluator):
+    rate_names = tuple(field.name for field in fields(Rates))
+    doubt_names = ("cancellation", "underflow")
+    repeats = True
+    strengths = (*CHECK_KEYS, *GATE_KEYS)
+    late_keys = (*GATE_KEYS, "m")
 
     def __init__(
-        self, key: str, check: Stage, gate: Stage, baseline_qubits: int, plain_gate: bool
-    ) -> None:
-        self.key, self.check, self.gate = key, check, gate
-        self.baseline_qubits, self.plain_gate = baseline_qubits, plain_gate
-        self.n = check.labels.code.n
-        self.spectrum = LayerSpectrum(gate.table)
-        self.dense = DenseCycle(check, gate, self.spectrum)
-        self._register = RegisterCycle(check, gate, self.spectrum)
-        self.enumerator = Enumerator(check, gate)
-        self._choices: dict[int, tuple[Method, Cost]] = {}
-
-    def __hash__(self) -> int:
-        return hash(self.key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Machine) and self.key == other.key
-
-    def choose(self, cycles: int) -> tuple[Method, Cost]:
-        """The cheapest way to run this many cycles."""
-        if cycles not in self._choices:
-            self._choices[cycles] = min(
-                self._options(cycles), key=lambda pair: (not pair[1].fits, pair[1].updates)
-            )
-        return self._choices[cycles]
-
-    def _options(self, cycles: int) -> list[tuple[Method, Cost]]:
-        if self.n <= DENSE_QUBITS:
-            return [(self.dense, self.dense.cost)]
-        options: list[tuple[Method, Cost]] = []
-        rival = None
-        if self.n <= limits.REGISTER_BITS:
-            cost = repeated(self._register.schedule.cost, cycles)
-            options.append((self._register, cost))
-            rival = cost.updates if cost.fits else None
-            # Each unrolled cycle widens the trellis, so only a short run can be cheaper.
-            if cost.fits and (cost.updates < _CHEAP_UPDATES or cycles > self.n // 3):
-                return options
-        size = len(self.check.table.channels) * cycles**2
-        if cycles <= 2 or (cycles <= _MOST_UNROLLED and size <= limits.UNROLLED_TARGETS // 10):
-            unrolled = UnrolledCycles(self.check, self.gate, self.spectrum, cycles, rival)
-            options.append((unrolled, unrolled.cost))
-        if not options:
-            raise TooLargeError(
-                f"A trajectory of {cycles:,} cycles needs a register of all 2^{self.n} labels, and "
-                f"the limit is 2^{limits.REGISTER_BITS}. Ask for a few cycles, or use rates."
-            )
-        return options
-
-    def method(self, cycles: int) -> Method:
-        method, cost = self.choose(cycles)
-        fewer = "Ask for fewer cycles, or use rates" if cycles > 2 else "Use a smaller code"
-        remedy = f"{fewer}. first_order works at any size, and to_stim gives a circuit to sample."
-        require_affordable(cost, f"Running {cycles:,} cycles of this code", remedy)
-        return method
-
-    def check_cases(self, noise: Noise) -> jax.Array:
-        return self.check.cases(self.check.noise.written(noise))
-
-    def eta(self, noise: Noise) -> jax.Array:
-        """The fault probability of one physical gate, for the baseline."""
-        if not isinstance(self.gate.noise, ClassNoise):
-            strengths = self.gate.noise.by_qubit(noise, self.gate.labels.data)
-            spared = jax.lax.scan(lambda a, p: (compose(a, -p), None), jnp.zeros(self.n), strengths)
-            return -spared[0].mean()
-        source = source_key("eta" if "eta" in self.gate.noise.members else "eta2", noise) or "eta"
-        value = noise[source]
-        total = jnp.asarray(sum(value.values()) if isinstance(value, Mapping) else value, float)
-        if source == "eps" and total.ndim:
-            total = total[np.array(self.gate.labels.data)]
-        return nan_unless((total >= 0) & (total <= 1), total.mean())
-
-    def layer(self, noise: Noise) -> tuple[jax.Array, jax.Array]:
-        """The excess of one layer's eigenvalues, and of the baseline's chance of no fault."""
-        cases = self.gate.cases(self.gate.noise.written(noise))
-        return self.spectrum.excess(cases), -self.eta(noise)
-
-    def layers(self, noise: Noise, m: Interval) -> tuple[jax.Array, jax.Array]:
-        """The gate cases of an interval, and its physical error."""
-        if isinstance(m, list):
-            total = jnp.zeros(self.spectrum.size), jnp.zeros(())
-            for group in m:
-                each = jax.vmap(lambda own: self.layer({**noise, **own["noise"]}))(group)
-                total, _ = jax.lax.scan(
-                    lambda a, b: (jax.tree.map(compose, a, b), None), total, each
-                )
-        else:
-            m = nan_unless(m >= 1, m)
-            total = jax.tree.map(lambda excess: repeat(excess, m), self.layer(noise))
-        return self.spectrum.cases(total[0]), self._physical_error(total[1])
-
-    def _physical_error(self, excess: jax.Array) -> jax.Array:
-        qubits = self.baseline_qubits
-        return 0 - (excess if qubits == 1 else repeat(excess, jnp.asarray(qubits, float)))
-
-    def is_uniform(self, noise: Noise, m: Interval) -> bool:
-        """Whether two cycles are polynomials in one depolarizing strength."""
-        if not self.plain_gate or self.n > DENSE_QUBITS or isinstance(m, list) or "bias" in noise:
-            return False
-        value = noise[source_key("eta", noise) or "eta"]
-        return not isinstance(value, Mapping) and not np.ndim(value)
-
-    def rates_from(
         self,
-        check: jax.Array,
-        gates: jax.Array,
-        physical_error: jax.Array,
-        progress: Progress | None = None,
-    ) -> tuple[Rates, jax.Array]:
-        tally = self.method(2).evolve(check, gates, 2, progress)
-        return rates_of(cycle_of(tally, 0), cycle_of(tally, 1), physical_error)
+        fingerprint: str,
+        labels: Labels,
+        checking: list[Operation],
+        gating: list[Operation],
+        baseline_qubits: int,
+        plain_gate: bool,
+    ) -> None:
+        self.fingerprint, self.labels, self.checking = fingerprint, labels, checking
+        self._gate = build_stage(labels, gating, {"p1": "eta", "p2": "eta2"})
+        self._baseline = baseline_qubits, plain_gate
+        self.solver = self._build(idle=False)
+        used = (q for op in checking if op.name != "MPAD" for q in qubits_of(op.targets))
+        self.rules = NoiseRules(
+            self.solver.check.noise, self._gate.noise, labels.code.n, 1 + max([*used, *labels.data])
+        )
+        self.noise_keys = known = self.rules.keys
+        self.usual_parameters = ("eps" if "p1" in known else "scale",)
+        self.usual_parameters += ("eta" if "eta" in known else "scale",)
 
-    def rates(
-        self, noise: Noise, m: Interval, progress: Progress | None = None
-    ) -> tuple[Rates, jax.Array]:
-        """The rates, and the infidelity after the first cycle."""
-        if not isinstance(m, list) and jnp.ndim(m):
-            return jax.vmap(lambda one: self.rates(noise, one))(m)
-        if not self.is_uniform(noise, m):
-            return self.rates_from(self.check_cases(noise), *self.layers(noise, m), progress)
-        if self.enumerator.has_table(noise):
-            check = self.enumerator.from_table(jnp.asarray(noise["eps"]))
-        else:
-            check = self.enumerator.from_blocks(*self.dense.check_blocks(self.check_cases(noise)))
-        eta, m = self.eta(noise), nan_unless(m >= 1, m)
-        tallies = self.enumerator.tallies(check, eta, m)
-        return rates_of(*tallies, self._physical_error(repeat(-eta, m)))
+    @cached_property
+    def _idling_solver(self) -> Solver:
+        """Idle locations outnumber the others, so they are built only when the noise has them."""
+        return self._build(idle=True)
 
-    def trajectory(self, noise: Noise, m: Interval | tuple, cycles: int) -> Trajectory:
-        if isinstance(m, tuple):
-            gates = jnp.stack([self.layers(noise, one)[0] for one in m])
-        elif not isinstance(m, list) and jnp.ndim(m):
-            gates = jax.vmap(lambda one: self.layers(noise, one)[0])(m)
-        else:
-            gates = self.layers(noise, m)[0]
-        if not cycles:
-            return trajectory_of(Tally(*jnp.zeros((3, 0))))
-        return trajectory_of(self.method(cycles).evolve(self.check_cases(noise), gates, cycles))
+    def _build(self, idle: bool) -> Solver:
+        classes = {key: key for key in CHECK_KEYS[1:] if idle or key != "idle"}
+        return Solver(build_stage(self.labels, self.checking, classes), self._gate, *self._baseline)
 
-    def check_kernel(self, noise: Noise) -> jax.Array:
-        return bordered(*self.dense.check_blocks(self.check_cases(noise)))
+    def solver_for(self, noise: Noise) -> Solver:
+        return self._idling_solver if "idle" in noise else self.solver
 
-    def gate_block(self, noise: Noise, m: Interval) -> jax.Array:
-        return circulant(self.dense.gate_distribution(self.layers(noise, m)[0]))
+    def bind(self, noise: Any, stages: Sequence[int] = (0, 1)) -> tuple[Solver, Noise]:
+        """The solver and the checked noise, with all that the check (0) and the gates (1) need."""
+        noise = self.rules.checked(noise, stages)
+        solver = self.solver_for(noise)
+        self.rules.warn_of_unused(noise, solver.check.noise)
+        return solver, noise
 
-    def gate_kernel(self, noise: Noise, m: Interval) -> jax.Array:
-        return bordered(self.gate_block(noise, m), jnp.zeros(1 << self.n))
+    def bind_optional(self, noise: Any) -> tuple[Solver, Noise | None]:
+        return (self.solver, None) if noise is None else self.bind(noise)
 
-    def cycle_kernel(self, noise: Noise, m: Interval) -> jax.Array:
-        gates = self.gate_block(noise, m)
-        blocks = self.dense.check_blocks(self.check_cases(noise))
-        return bordered(*(matmul(block, gates) for block in blocks))
+    def bind_interval(
+        self, noise: Any, m: Any, check: bool = True, many: bool = False
+    ) -> tuple[Solver, Noise, Interval]:
+        solver, noise = self.bind(noise, [0] * check + [1] * (not is_layer_list(m)))
+        m = checked_interval(solver, self.rules, noise, m)
+        if not many and not isinstance(m, list) and m.ndim:
+            raise JaxqedError(f"m has shape {m.shape}. Give one number, or use jax.vmap.")
+        return solver, noise, m
 
-    def joint_kernel(self, noise: Noise) -> jax.Array:
-        blocks = self.dense.outcome_blocks(self.check_cases(noise))
-        size = blocks.shape[0] * blocks.shape[1]
-        return circulant(blocks.transpose(1, 2, 0)).transpose(0, 2, 1, 3).reshape(size, size)
+    def check(self, settings: Any) -> dict[str, Any]:
+        settings = as_mapping({} if settings is None else settings, "{'eps': 1e-3, 'eta': 1e-3}")
+        _, noise, m = self.bind_interval(without_interval(settings), settings.get("m", 1))
+        return {**noise, "m": m}
+
+    def cost(self) -> Cost:
+        return self.solver.choose(2)[1]
+
+    def rates(self, settings: Settings, listener: Listener | None = None) -> dict[str, jax.Array]:
+        noise = without_interval(settings)
+        rates, infidelity = self.solver_for(noise).rates(noise, settings["m"], listener)
+        return vars(rates) | {"infidelity": infidelity} | _doubts(rates, infidelity)
+
+    def weights(self, settings: Settings) -> dict[str, Weights]:
+        return {"check": self.solver_for(settings).check.noise, "gate": self._gate.noise}
+
+    def losses(
+        self, written: list[jax.Array], settings: Settings, listener: Listener | None = None
+    ) -> dict[str, jax.Array]:
+        solver = self.solver_for(settings)
+        excess = repeat(solver.spectrum.excess(solver.gate.cases(written[1])), settings["m"])
+        check, gates = solver.check.cases(written[0]), solver.spectrum.cases(excess)
+        rates, infidelity = solver.rates_from(check, gates, jnp.zeros(()), listener)
+        found = {"logical_error": rates.logical_error, "discard": rates.rejection}
+        return found | _doubts(rates, infidelity)
+
+    def footprint(self, settings: Settings) -> tuple[int, int]:
+        solver = self.solver_for(settings)
+        memory = solver.choose(2)[1].memory
+        if solver.is_uniform(settings, settings["m"]):
+            tabulated = solver.enumerator.has_table(settings)
+            return 2**12 if tabulated else 2 * memory, 16 * float_bytes()
+        return 0, 2 * memory
+
+    def constant_along(self, keys: Iterable[str]) -> dict[str, tuple[str, ...]]:
+        return {"physical_error": CHECK_KEYS} if "eta" in keys else {}
+
+    def present(self, key: str, settings: Settings) -> Any:
+        source = source_key(key, settings) if key in self.strengths else key
+        return settings.get(source, 1.0) if source else 0.0
+
+    def survival(
+        self, settings: Settings, knob: jax.Array, cycles: int
+    ) -> tuple[jax.Array, jax.Array]:
+        path = self.solver_for(settings).trajectory(settings, knob, cycles)
+        return path.log_acceptance, path.infidelity
+
+    def job(self, settings: Settings, depth: jax.Array, smooth: bool) -> dict[str, jax.Array]:
+        solver, noise = self.solver_for(settings), without_interval(settings)
+        ending = jobs.even_job(solver, noise, settings["m"], depth, smooth)
+        return {
+            "acceptance": jnp.exp(ending.log_acceptance),
+            "logical_error": -jnp.expm1(ending.log_correctness),
+            "uncertainty": ending.uncertainty,
+        }
+
+
+def _doubts(rates: Rates, infidelity: jax.Array) -> dict[str, jax.Array]:
+    # With no wrong label at all, a logical error of 0 is exact.
+    strongest = jnp.where((infidelity == 0) & (rates.rejection > 1e-10), 0, rates.rejection)
+    return {
+        "cancellation": cancellation(rates.logical_error, infidelity),
+        "underflow": underflow(rates.logical_error, strongest),
+    }

@@ -13,8 +13,9 @@ from jaxqed.engine.convolution import matmul
 from jaxqed.engine.problem import Mask
 from jaxqed.errors import JaxqedError
 from jaxqed.faults.labels import split
+from jaxqed.models.compilation import compiled
 from jaxqed.models.cycle.check_and_gate import Stage
-from jaxqed.models.cycle.evaluator import Machine
+from jaxqed.models.cycle.solver import Solver
 from jaxqed.models.results import FirstOrder
 from jaxqed.noise.by_class import ClassNoise
 
@@ -27,31 +28,31 @@ class Direction(NamedTuple):
     baseline: jax.Array  # by [location, qubit]; eta is the mean chance of any fault on a qubit
 
 
-def direction(machine: Machine, noise: Noise | None) -> Direction:
+def direction(solver: Solver, noise: Noise | None) -> Direction:
     """The ray through `noise`, or by default the one on which eps = eta = scale."""
     units = [1.0, 1.0]
     if noise is None:
         # A valid probability for any class, and a power of two that divides out exactly.
         unit = 2.0**-10
         noise = {"eps": unit, "eta": unit}
-        stages = machine.check, machine.gate
+        stages = solver.check, solver.gate
         units = [unit if isinstance(stage.noise, ClassNoise) else 1.0 for stage in stages]
     return Direction(
-        machine.check.noise.written(noise) / units[0],
-        machine.gate.noise.written(noise) / units[1],
-        _baseline_strengths(machine, noise) / units[1],
+        solver.check.noise.written(noise) / units[0],
+        solver.gate.noise.written(noise) / units[1],
+        _baseline_strengths(solver, noise) / units[1],
     )
 
 
-def _baseline_strengths(machine: Machine, noise: Noise) -> jax.Array:
-    if isinstance(machine.gate.noise, ClassNoise):
-        return machine.eta(noise)[None, None]
-    return machine.gate.noise.by_qubit(noise, machine.gate.labels.data)
+def _baseline_strengths(solver: Solver, noise: Noise) -> jax.Array:
+    if isinstance(solver.gate.noise, ClassNoise):
+        return solver.eta(noise)[None, None]
+    return solver.gate.noise.by_qubit(noise, solver.gate.labels.data)
 
 
-def require_one_unit(machine: Machine, noise: Noise | None) -> None:
+def require_one_unit(solver: Solver, noise: Noise | None) -> None:
     """A unit of `scale` and a unit of a strength cannot be compared."""
-    if noise is None and type(machine.check.noise) is not type(machine.gate.noise):
+    if noise is None and type(solver.check.noise) is not type(solver.gate.noise):
         raise JaxqedError(
             "Only one of the check and the gate layer has its own noise, so they share no unit. "
             "Pass the noise, which sets their proportion."
@@ -75,14 +76,14 @@ def _fates(stage: Stage, check: Stage) -> np.ndarray:
     return (np.arange(3)[:, None] == np.array(fates, int)).astype(float)
 
 
-@jax.jit
-def first_order(machine: Machine, noise: Noise | None) -> FirstOrder:
-    ray = direction(machine, noise)
+@compiled
+def first_order(solver: Solver, noise: Noise | None) -> FirstOrder:
+    ray = direction(solver, noise)
 
     def single_faults(strength: jax.Array) -> FirstOrder:
         (now, later, never), (_, seen, unseen) = (
-            matmul(_fates(stage, machine.check), stage.cases(strength * slopes))
-            for stage, slopes in ((machine.check, ray.check), (machine.gate, ray.gate))
+            matmul(_fates(stage, solver.check), stage.cases(strength * slopes))
+            for stage, slopes in ((solver.check, ray.check), (solver.gate, ray.gate))
         )
         return FirstOrder(now + later, seen, never, later, unseen)
 

@@ -1,77 +1,27 @@
-"""Checking a cycle's noise and intervals."""
+"""Checking a cycle's intervals."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqed.arguments import Noise, as_floats, as_mapping, as_scalar, is_traced
-from jaxqed.circuits.operations import qubits_of
-from jaxqed.errors import JaxqedError, unknown, warn
+from jaxqed.arguments import Noise, as_floats, is_traced
+from jaxqed.errors import JaxqedError
+from jaxqed.models.compilation import compiled
 from jaxqed.models.cycle.check_and_gate import Stage
-from jaxqed.models.cycle.evaluator import Interval, Machine
+from jaxqed.models.cycle.solver import Interval, Solver
 from jaxqed.noise import by_class
-from jaxqed.noise.by_class import CHECK_KEYS, GATE_KEYS, ClassNoise
 from jaxqed.noise.by_factor import WrittenNoise
-
-
-class NoiseRules:
-    """The keys that one cycle knows, and the shapes that their values may have."""
-
-    def __init__(self, check: Stage, gate: Stage) -> None:
-        self.stages = check, gate
-        self.n = check.labels.code.n
-        used = (q for op in check.operations if op.name != "MPAD" for q in qubits_of(op.targets))
-        self.qubits = 1 + max([*used, *check.labels.data])
-        self.check_keys, self.gate_keys = (
-            (*own, "bias") if isinstance(stage.noise, ClassNoise) else stage.noise.keys
-            for stage, own in ((check, CHECK_KEYS), (gate, GATE_KEYS))
-        )
-        fallback = ("eps",) if "eta" in self.gate_keys else ()
-        self.keys = tuple(dict.fromkeys([*self.check_keys, *self.gate_keys, *fallback]))
-
-    def checked(self, noise: Any, stages: Sequence[int] = (0, 1)) -> dict[str, Any]:
-        """`noise` as float arrays, with all that stages 0 (the check) and 1 (the gates) need."""
-        result = self._converted(noise, self.keys, "noise key")
-        self.require_complete(result, stages)
-        if "eps" in result and "eta" in result and "eps" not in self.check_keys:
-            warn("eps has no effect: the check keeps its own noise. Vary that with 'scale'.")
-        return result
-
-    def require_complete(self, noise: Noise, stages: Sequence[int]) -> None:
-        for stage in (self.stages[i] for i in stages):
-            if isinstance(stage.noise, WrittenNoise):
-                stage.noise.require_valid(noise)
-            else:
-                for key in stage.noise.members:
-                    by_class.source_key(key, noise)
-
-    def layer(self, layer: Any) -> dict[str, Any]:
-        """One of a list of unequal layers."""
-        return self._converted(layer, self.gate_keys, "key of a gate layer")
-
-    def _converted(self, noise: Any, known: Sequence[str], kind: str) -> dict[str, Any]:
-        result = {}
-        for key, value in as_mapping(noise, "{'eps': 1e-3, 'eta': 1e-3}").items():
-            if key not in known:
-                raise unknown(kind, key, known)
-            if key == "bias":
-                result[key] = by_class.checked_bias(value)
-            elif key in CHECK_KEYS or key in GATE_KEYS:
-                qubits = self.n if key in GATE_KEYS else self.qubits
-                result[key] = by_class.checked_strength(key, value, qubits)
-            else:
-                result[key] = as_scalar(value, key)
-        return result
+from jaxqed.noise.cycle_keys import NoiseRules
 
 
 def is_layer_list(m: Any) -> bool:
     return isinstance(m, list | tuple) and bool(m) and all(isinstance(x, Mapping) for x in m)
 
 
-def checked_interval(machine: Machine, rules: NoiseRules, noise: Noise, m: Any) -> Interval:
+def checked_interval(solver: Solver, rules: NoiseRules, noise: Noise, m: Any) -> Interval:
     """A number of layers (or an array of such), or a list of layers stacked by their structure."""
     if is_layer_list(m):
         groups: dict[Any, list[Noise]] = {}
@@ -89,7 +39,7 @@ def checked_interval(machine: Machine, rules: NoiseRules, noise: Noise, m: Any) 
     if not m.size:
         raise JaxqedError("m is empty. Give a number of layers, 1 or more.")
     fractional = not is_traced((m, noise)) and (m % 1).any()
-    if fractional and _is_strong(machine.gate, noise) and _least_eigenvalue(machine, noise) < 0:
+    if fractional and _is_strong(solver.gate, noise) and _least_eigenvalue(solver, noise) < 0:
         raise JaxqedError(
             "m is not a whole number, and the gate layer is past full depolarization, so it has "
             "no fractional power. Use a whole m, or weaker gate noise."
@@ -109,6 +59,6 @@ def _is_strong(gate: Stage, noise: Noise) -> bool:
     return any(np.max(sum(jax.tree.leaves(value))) > 0.5 for value in values)
 
 
-@jax.jit
-def _least_eigenvalue(machine: Machine, noise: Noise) -> jax.Array:
-    return 1 + machine.layer(noise)[0].min(initial=0)
+@compiled
+def _least_eigenvalue(solver: Solver, noise: Noise) -> jax.Array:
+    return 1 + solver.layer(noise)[0].min(initial=0)

@@ -19,6 +19,8 @@ class Tally(NamedTuple):
 
 
 Advance = Callable[[jax.Array, Any], tuple[jax.Array, jax.Array]]
+# From gate cases to a cycle, which maps populations to the accepted ones and the loss.
+Stepper = Callable[[jax.Array], Callable[[jax.Array], tuple[jax.Array, jax.Array]]]
 
 
 def evolve(advance: Advance, size: int, inputs: Any, cycles: int) -> Tally:

@@ -69,7 +69,7 @@ class Enumerator:
         return [
             self.check.case_effects(channel)
             for channel in table.channels
-            if table.locations[table.owner[channel.first]].tag not in ("reset", "idle")
+            if self.check.noise.classes[table.owner[channel.first]][0] not in ("reset", "idle")
         ]
 
     def has_table(self, noise: Noise) -> bool:

@@ -1,18 +1,20 @@
 """A cycle as one plan that maps a register of 2^n labels to the next, for any number of cycles."""
 
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from jaxqed import gf2
-from jaxqed.engine.execute import Progress, execute
+from jaxqed.engine.execute import execute
 from jaxqed.engine.line.schedule import Schedule, schedule
 from jaxqed.engine.line.tables import Plan, build_plan
 from jaxqed.engine.problem import Mask, Problem
+from jaxqed.engine.progress import Listener
 from jaxqed.models.cycle.check_and_gate import Stage
 from jaxqed.models.cycle.dense import remapped
-from jaxqed.models.cycle.outcomes import Tally, evolve
+from jaxqed.models.cycle.outcomes import Stepper, Tally, evolve
 from jaxqed.noise.layers import LayerSpectrum
 
 
@@ -39,16 +41,23 @@ class RegisterCycle:
     def _plan(self) -> Plan:
         return build_plan(self.schedule)
 
-    def evolve(
-        self, check: jax.Array, gates: jax.Array, cycles: int, progress: Progress | None = None
-    ) -> Tally:
-        """`gates` has the cases of one interval, or a row of them for each cycle."""
-
-        def advance(register: jax.Array, own: jax.Array | None) -> tuple[jax.Array, jax.Array]:
-            cases = jnp.concatenate([gates if own is None else own, check])
-            state = execute(self._plan, cases, register, progress)
+    def stepper(self, check: jax.Array, listener: Listener | None = None) -> Stepper:
+        def advance(gates: jax.Array, register: jax.Array) -> tuple[jax.Array, jax.Array]:
+            state = execute(self._plan, jnp.concatenate([gates, check]), register, listener)
             return state.register * state.weight, state.lost
+
+        return lambda gates: partial(advance, gates)
+
+    def evolve(
+        self, check: jax.Array, gates: jax.Array, cycles: int, listener: Listener | None = None
+    ) -> Tally:
+        """`check` and `gates` each have the cases of one cycle, or a row for every cycle."""
+
+        def advance(register: jax.Array, own: tuple[Any, Any]) -> tuple[jax.Array, jax.Array]:
+            pair = [a if b is None else b for a, b in zip((check, gates), own, strict=True)]
+            return self.stepper(pair[0], listener)(pair[1])(register)
 
         # Reverse mode then stores one register for each cycle, not one for each step.
         step = jax.checkpoint(advance) if cycles > 2 else advance
-        return evolve(step, 1 << self.n, gates if gates.ndim == 2 else None, cycles)
+        rows = tuple(cases if cases.ndim == 2 else None for cases in (check, gates))
+        return evolve(step, 1 << self.n, rows, cycles)

@@ -6,7 +6,7 @@ import stim
 from jaxqed.arguments import Noise
 from jaxqed.circuits.operations import Operation, assemble, qubits_of
 from jaxqed.models.cycle.check_and_gate import Stage
-from jaxqed.models.cycle.evaluator import Machine
+from jaxqed.models.cycle.solver import Solver
 
 TICK = Operation("TICK")
 
@@ -40,21 +40,19 @@ def noisy_circuit(stage: Stage, noise: Noise) -> stim.Circuit:
 
 
 def experiment(
-    machine: Machine, noise: Noise, intervals: list[list[tuple[Noise, int]]], repeats: int
+    solver: Solver, noise: Noise, intervals: list[list[tuple[Noise, int]]], repeats: int
 ) -> stim.Circuit:
     """Each interval is a list of (layer's noise, count); all of them run `repeats` times."""
-    labels = machine.check.labels
-    used = {
-        q for op in machine.check.operations if op.name != "MPAD" for q in qubits_of(op.targets)
-    }
+    labels = solver.check.labels
+    used = {q for op in solver.check.operations if op.name != "MPAD" for q in qubits_of(op.targets)}
     ancillas = tuple(map(str, sorted(used - set(labels.data))))
     check = assemble([Operation("R", ancillas)] * bool(ancillas)) + noisy_circuit(
-        machine.check, noise
+        solver.check, noise
     )
     body = stim.Circuit()
     for layers in intervals:
         for own, count in layers:
-            body += noisy_circuit(machine.gate, own) * count
+            body += noisy_circuit(solver.gate, own) * count
         body += check
     start, end = assemble([*labels.preparation, TICK]), assemble(labels.readout(labels.paulis))
     return start + body * repeats + end

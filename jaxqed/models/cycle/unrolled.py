@@ -9,10 +9,11 @@ import numpy as np
 
 from jaxqed import gf2
 from jaxqed.engine.cost import Cost, repeated, total_cost
-from jaxqed.engine.execute import Progress, execute
+from jaxqed.engine.execute import execute
 from jaxqed.engine.line.schedule import Schedule, schedule
 from jaxqed.engine.line.tables import Plan, build_plan
 from jaxqed.engine.problem import MARK, Channel, Mask, Problem, independent
+from jaxqed.engine.progress import Listener
 from jaxqed.models.cycle.check_and_gate import Stage
 from jaxqed.models.cycle.outcomes import Tally
 from jaxqed.noise.layers import LayerSpectrum
@@ -101,16 +102,16 @@ class UnrolledCycles:
         return build_plan(self._labelled), build_plan(self._unlabelled)
 
     def evolve(
-        self, check: jax.Array, gates: jax.Array, cycles: int, progress: Progress | None = None
+        self, check: jax.Array, gates: jax.Array, cycles: int, listener: Listener | None = None
     ) -> Tally:
-        """`gates` has the cases of one interval, or a row of them for each cycle."""
+        """`check` and `gates` each have the cases of one cycle, or a row for every cycle."""
         cases = jnp.hstack([jnp.broadcast_to(x, (cycles, x.shape[-1])) for x in (gates, check)])
         padded = jnp.vstack([jnp.zeros_like(cases), cases])
 
         def run(count: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
             own = jax.lax.dynamic_slice_in_dim(padded, count, cycles).ravel()
-            state = execute(self._plans[0], own, progress=progress)
-            lost = execute(self._plans[1], own, progress=progress).lost
+            state = execute(self._plans[0], own, listener=listener)
+            lost = execute(self._plans[1], own, listener=listener).lost
             return state.register[:, 0], state.log_weight, lost
 
         ends, logs, lost = jax.lax.map(run, np.arange(1, cycles + 1))

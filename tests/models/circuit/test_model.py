@@ -123,7 +123,7 @@ def test_every_instruction_that_stim_has():
 def from_table(table):
     rows = [*range(table.detectors, table.detectors + table.observables), *range(table.detectors)]
     chances, locations = (
-        jaxqed.noise.by_factor.disjoint(table, jax.numpy.asarray(table.written)),
+        jaxqed.noise.weights.disjoint(table, jax.numpy.asarray(table.written)),
         [],
     )
     chances = np.asarray(chances)
