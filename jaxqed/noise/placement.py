@@ -1,12 +1,15 @@
 """Noise models for circuits that carry no noise of their own."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from itertools import groupby
 
 import stim
 
 from jaxqed import limits
 from jaxqed.circuits.operations import Operation, assemble, gate_data, qubits_of, unroll
-from jaxqed.errors import JaxqedError, unknown
+from jaxqed.errors import JaxqedError, shorten, unknown, warn
+from jaxqed.noise import ticks
+from jaxqed.noise.ticks import Role
 
 # Each class's probability in units of p. The class becomes the instruction's tag.
 NOISE_MODELS: dict[str, dict[str, float]] = {
@@ -24,10 +27,14 @@ NOISE_MODELS: dict[str, dict[str, float]] = {
 }
 
 
-def add_noise(circuit: stim.Circuit, noise_model: str = "paper", p: float = 1e-3) -> stim.Circuit:
+def add_noise(
+    circuit: stim.Circuit, noise_model: str = "paper", p: float = 1e-3, *, layout: bool = False
+) -> stim.Circuit:
     """A noiseless circuit under the "paper", "uniform" or "si1000" noise model of strength `p`.
 
     Each channel is tagged with its class, so a `CircuitModel` can vary the classes separately.
+    An operation tagged `noiseless`, or a measurement written with probability 0, is left alone.
+    `layout` first splits each tick that uses a qubit twice, so that waiting qubits get idle noise.
 
     >>> print(add_noise(stim.Circuit("H 0\\nM 0"), "paper", 0.01))
     H 0
@@ -48,16 +55,50 @@ def add_noise(circuit: stim.Circuit, noise_model: str = "paper", p: float = 1e-3
     if not 0 <= p <= largest:
         raise JaxqedError(f"p = {p} is outside [0, {largest:g}], the range of the {model} model.")
     operations = unroll(circuit)
-    if noisy := next((op for op in operations if op.is_noisy), None):
+    if noisy := next(filter(_is_noise, operations), None):
         raise JaxqedError(
             f"The circuit already has noise ({noisy.name}), and a noise model would double it. "
             "Leave the model out, or pass circuit.without_noise()."
         )
-    return assemble(insert_noise(operations, {k: w * p for k, w in weights.items()}))
+    if layout:
+        operations = ticks.laid_out(operations)
+    elif "idle" in weights and (cause := missing_ticks(operations)):
+        warn(f"The circuit {cause}. Add TICKs, or have them added with layout=True (--layout).")
+    _point_out_final_product(operations)
+    strengths = {kind: weight * p for kind, weight in weights.items()}
+    return assemble(insert_noise(operations, strengths, merge_paulis=model != "paper"))
+
+
+def has_noise(operations: Iterable[Operation]) -> bool:
+    """Whether a circuit has noise of its own. A measurement of probability 0 is only exempt."""
+    return any(map(_is_noise, operations))
+
+
+def missing_ticks(operations: list[Operation], spectators: Iterable[int] = ()) -> str | None:
+    """Why idle noise would be left out, to follow "The circuit"; None if it would not."""
+    uses = [ticks.most_uses(tick) for tick, _ in ticks.ticks(operations)]
+    # Two uses in a tick that was written, such as M then R, are taken to be meant.
+    if max(uses) < (2 if len(uses) == 1 else 3):
+        return None
+    everyone = _qubits(operations, spectators)
+
+    def idle(operations: list[Operation]) -> int:
+        return sum(len(everyone) - len(_busy(tick)) for tick, _ in ticks.ticks(operations))
+
+    if idle(ticks.laid_out(operations)) == idle(operations):
+        return None
+    where = (
+        "has no TICK" if len(uses) == 1 else f"has too few TICKs in tick {uses.index(max(uses))}"
+    )
+    return f"{where} and uses a qubit {max(uses)} times, so qubits that wait get no idle noise"
 
 
 def insert_noise(
-    operations: list[Operation], strengths: Mapping[str, float], spectators: Iterable[int] = ()
+    operations: list[Operation],
+    strengths: Mapping[str, float],
+    spectators: Iterable[int] = (),
+    *,
+    merge_paulis: bool = False,
 ) -> list[Operation]:
     """Add a tagged channel for each class in `strengths`. `spectators` idle even if unused."""
     noisy: list[Operation] = []
@@ -66,65 +107,111 @@ def insert_noise(
         if kind in strengths and (targets := tuple(map(str, qubits))):
             noisy.append(Operation(name, targets, (strengths[kind],), kind))
 
-    everyone: set[int] = set()
-    if "idle" in strengths:
-        everyone = {q for op in operations if _acts(op) for q in qubits_of(op.targets)}
-        everyone.update(spectators)
-        limits.require_at_most(
-            len(everyone) * sum(op.name == "TICK" for op in operations),
-            limits.UNROLLED_TARGETS,
-            "idle locations (qubits times ticks)",
-            "Leave idle noise out, or use a circuit with fewer ticks.",
-        )
-    busy: set[int] = set()
-    collapsing = False
-    for op in [*operations, None]:
-        if op is None or op.name == "TICK":
-            idle = sorted(everyone - busy) if busy else []
-            channel("DEPOLARIZE1", "idle", idle)
-            channel("DEPOLARIZE1", "waiting", idle if collapsing else [])
-            busy, collapsing = set(), False
-        if op is None:
-            break
-        if not _acts(op):
-            noisy.append(op)
-            continue
-        data = gate_data(op.name)
-        collapsing |= not data.is_unitary
-        for run in _runs(op):
-            part = op._replace(targets=tuple(target for group in run for target in group))
-            if data.produces_measurements and "readout" in strengths:
-                part = part._replace(args=(strengths["readout"],), tag="readout")
-            noisy.append(part)
-            # A Pauli under classical control is a frame update, not a physical gate.
-            gates = [qubits_of(group) for group in run if "[" not in "".join(group)]
-            qubits = [q for gate in gates for q in dict.fromkeys(gate)]
-            busy.update(qubits)
-            if data.is_unitary:
-                pairs = [q for gate in gates if len(gate) == len(set(gate)) == 2 for q in gate]
-                channel("DEPOLARIZE2", "p2", pairs)
-                paired = set(pairs)
-                channel("DEPOLARIZE1", "p1", [q for q in qubits if q not in paired])
-            elif data.is_reset:
-                channel("Z_ERROR" if op.name.endswith("X") else "X_ERROR", "reset", qubits)
+    def add(op: Operation) -> None:
+        data, groups = gate_data(op.name), ticks.physical_groups(op)
+        if data.produces_measurements and "readout" in strengths:
+            own = op.tag.split(",") if op.tag else []
+            tag = ",".join(dict.fromkeys(["readout", *own]))
+            op = op._replace(args=(strengths["readout"],), tag=tag)
+        noisy.append(op)
+        pairs = [q for group in groups if len(group) == len(set(group)) == 2 for q in group]
+        paired = set(pairs)
+        others = [q for group in groups for q in dict.fromkeys(group) if q not in paired]
+        if data.is_reset:
+            channel("Z_ERROR" if op.name.endswith("X") else "X_ERROR", "reset", others)
+        else:
+            channel("DEPOLARIZE2", "p2" if data.is_unitary else "measured", pairs)
+            channel("DEPOLARIZE1", "p1" if data.is_unitary else "measured", others)
+
+    everyone = _qubits(operations, spectators) if "idle" in strengths else set()
+    limits.require_at_most(
+        len(everyone) * sum(op.name == "TICK" for op in operations),
+        limits.UNROLLED_TARGETS,
+        "idle locations (qubits times ticks)",
+        "Leave idle noise out, or use a circuit with fewer ticks.",
+    )
+    for tick, end in ticks.ticks(operations):
+        parts = [part for op in tick for part in _runs(op)]
+        merged = _merged_paulis(parts) if merge_paulis else {}
+        for i, op in enumerate(parts):
+            pauli = merge_paulis and ticks.role(op, ()) is Role.PAULI
+            if pauli or ticks.is_exempt(op) or not ticks.acts(op):
+                noisy.append(op)
             else:
-                channel("DEPOLARIZE1", "measured", qubits)
+                add(op)
+            if i in merged:
+                channel("DEPOLARIZE1", "p1", [q for q in qubits_of(op.targets) if q in merged[i]])
+        # What follows the last TICK takes time only if something happens in it.
+        lasts = not ticks.is_exempt(end[0]) if end else bool(_qubits(tick))
+        if everyone and lasts:
+            idle = sorted(everyone - _busy(tick))
+            channel("DEPOLARIZE1", "idle", idle)
+            if any(ticks.acts(op) and not gate_data(op.name).is_unitary for op in tick):
+                channel("DEPOLARIZE1", "waiting", idle)
+        noisy += end
     return noisy
 
 
-def _acts(op: Operation) -> bool:
-    data = gate_data(op.name)
-    return op.name != "MPAD" and (data.is_unitary or data.is_reset or data.produces_measurements)
+def _is_noise(op: Operation) -> bool:
+    damping = op.name == "I_ERROR" and "amplitude_damping" in ticks.tag_parts(op)
+    return damping or (op.is_noisy and not ticks.is_perfect_measurement(op))
 
 
-def _runs(op: Operation) -> Iterator[list[tuple[str, ...]]]:
+def _qubits(operations: list[Operation], spectators: Iterable[int] = ()) -> set[int]:
+    return {q for op in operations if ticks.acts(op) for q in qubits_of(op.targets)} | {*spectators}
+
+
+def _busy(tick: list[Operation]) -> set[int]:
+    return {qubit for op in tick for group in ticks.physical_groups(op) for qubit in group}
+
+
+def _point_out_final_product(operations: list[Operation]) -> None:
+    for op in filter(ticks.acts, reversed(operations)):
+        if op.name != "MPP":
+            return
+        if not ticks.is_exempt(op) and "readout" not in ticks.tag_parts(op):
+            warn(
+                f"The final {shorten(op)} got noise. If it stands for an ideal reading, write "
+                "MPP[noiseless] or MPP(0); if it is physical, write MPP[readout]."
+            )
+            return
+
+
+def _merged_paulis(tick: list[Operation]) -> dict[int, set[int]]:
+    """The qubits that take a Pauli gate's noise after each operation, by its index.
+
+    Paulis count as one gate, and as none beside another one-qubit gate. Their noise ends the tick,
+    unless that uses the qubit twice: then each stretch of one-qubit gates stands alone.
+    """
+    uses: dict[int, list[tuple[int, Role]]] = {}
+    for i, op in enumerate(tick):
+        for group in ticks.physical_groups(op):
+            for qubit in set(group):
+                uses.setdefault(qubit, []).append((i, ticks.role(op, group)))
+    merged: dict[int, set[int]] = {}
+    for qubit, own in uses.items():
+        stretches = [own]
+        if [role for _, role in own if role is not Role.PAULI] != [Role.OTHER]:
+            runs = groupby(own, lambda use: use[1] in (Role.PAULI, Role.SINGLE))
+            stretches = [list(run) for _, run in runs]
+        for stretch in stretches:
+            roles = {role for _, role in stretch}
+            if Role.PAULI in roles and Role.SINGLE not in roles:
+                merged.setdefault(stretch[-1][0], set()).add(qubit)
+    return merged
+
+
+def _runs(op: Operation) -> Iterator[Operation]:
     """Split where a qubit recurs, so that noise falls between the gates that share it."""
-    run: list[tuple[str, ...]] = []
+    if not ticks.acts(op):
+        yield op
+        return
+    run: list[str] = []
     used: set[int] = set()
     for group in op.groups():
         if not used.isdisjoint(qubits_of(group)):
-            yield run
+            yield op._replace(targets=tuple(run))
             run, used = [], set()
-        run.append(group)
+        run += group
         used.update(qubits_of(group))
-    yield run
+    yield op._replace(targets=tuple(run))

@@ -18,7 +18,7 @@ from jaxqed.faults.table import FaultTable
 from jaxqed.models.cycle import verification
 from jaxqed.noise.by_class import ClassNoise
 from jaxqed.noise.by_factor import WrittenNoise
-from jaxqed.noise.placement import insert_noise
+from jaxqed.noise.placement import has_noise, insert_noise, missing_ticks
 from jaxqed.noise.weights import disjoint
 
 BUILT_IN_CHECKS = {"paper": checks.paper_check, "flagged": checks.flagged_check}
@@ -90,7 +90,7 @@ def check_operations(labels: Labels, check: stim.Circuit | str) -> list[Operatio
     verification.require_preserved_labels(labels, noiseless, "check")
     verification.verify_detectors(labels, noiseless, random_row)
     unreset = verification.unreset_ancillas(operations, labels.data)
-    if any(op.is_noisy for op in operations):
+    if has_noise(operations):
         verification.warn_of_carried_noise(operations, unreset)
     elif unreset:
         # The fresh ancilla that each cycle starts with is a reset, and takes reset noise.
@@ -117,10 +117,18 @@ def gate_operations(labels: Labels, gate: stim.Circuit | None) -> list[Operation
 
 def build_stage(labels: Labels, operations: list[Operation], classes: dict[str, str]) -> Stage:
     """A circuit keeps its own noise. Without any, it gets `classes`, under their new names."""
-    modelled = not any(op.is_noisy for op in operations)
+
+    def renamed(op: Operation) -> Operation:
+        kind, comma, own = op.tag.partition(",")
+        return op._replace(tag=classes[kind] + comma + own) if op.is_noisy else op
+
+    modelled = not has_noise(operations)
     if modelled:
-        noisy = insert_noise(operations, dict.fromkeys(classes, 0.0), labels.data)
-        operations = [op._replace(tag=classes[op.tag]) if op.is_noisy else op for op in noisy]
+        if "idle" in classes and (cause := missing_ticks(operations, labels.data)):
+            warn(f"The check {cause}. Put a TICK between its steps.")
+        # A measurement of probability 0 belongs to no class, so it must not be a location.
+        bare = [op._replace(args=(), tag="noiseless") if op.is_noisy else op for op in operations]
+        operations = [*map(renamed, insert_noise(bare, dict.fromkeys(classes, 0.0), labels.data))]
     whole, n = circuit_faults(labels.probed(operations, labels.rows)), labels.code.n
     table = FaultTable(
         whole.locations[n:],

@@ -1,0 +1,119 @@
+"""How operations fill a circuit's ticks, and ticks for a circuit that has too few."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from enum import Enum, auto
+
+from jaxqed.circuits.operations import Operation, gate_data, qubits_of
+
+_PARTS = re.compile(r"[,;]|^T:")
+_ROTATION = re.compile(r"\b(?:R_[XYZ]|U3)\(")
+
+
+class Role(Enum):
+    """What an operation does with its qubits' time."""
+
+    PAULI = auto()
+    SINGLE = auto()  # any other one-qubit gate
+    IDEAL = auto()  # exempt from noise models
+    OTHER = auto()
+
+
+# What a qubit's tick holds once a second operation joins the first.
+_SHARED = {
+    (Role.PAULI, Role.PAULI): Role.PAULI,
+    (Role.PAULI, Role.SINGLE): Role.SINGLE,
+    (Role.SINGLE, Role.PAULI): Role.SINGLE,
+    (Role.IDEAL, Role.IDEAL): Role.IDEAL,
+}
+
+
+def tag_parts(op: Operation) -> list[str]:
+    return [part.strip().lower() for part in _PARTS.split(op.tag)]
+
+
+def is_perfect_measurement(op: Operation) -> bool:
+    return op.name.startswith("M") and op.args == (0,)
+
+
+def is_exempt(op: Operation) -> bool:
+    return is_perfect_measurement(op) or (bool(op.tag) and "noiseless" in tag_parts(op))
+
+
+def acts(op: Operation) -> bool:
+    data = gate_data(op.name)
+    return op.name != "MPAD" and (data.is_unitary or data.is_reset or data.produces_measurements)
+
+
+def physical_groups(op: Operation) -> list[tuple[int, ...]]:
+    """The qubits of each application. A Pauli under classical control is only a frame update."""
+    groups = op.groups() if acts(op) else ()
+    return [qubits_of(group) for group in groups if "[" not in "".join(group)]
+
+
+def role(op: Operation, qubits: tuple[int, ...]) -> Role:
+    if is_exempt(op):
+        return Role.IDEAL
+    if op.name in ("I", "X", "Y", "Z") and not _ROTATION.search(op.tag):
+        return Role.PAULI
+    return Role.SINGLE if gate_data(op.name).is_unitary and len(set(qubits)) == 1 else Role.OTHER
+
+
+def ticks(operations: list[Operation]) -> Iterator[tuple[list[Operation], list[Operation]]]:
+    """Each tick's operations, and a list of the TICK that ends it, which is empty for the last."""
+    start = 0
+    for i, op in enumerate(operations):
+        if op.name == "TICK":
+            yield operations[start:i], [op]
+            start = i + 1
+    yield operations[start:], []
+
+
+def most_uses(tick: list[Operation]) -> int:
+    """How often the busiest qubit is used, apart from Paulis and exempt operations."""
+    uses = Counter(
+        qubit
+        for op in tick
+        for group in physical_groups(op)
+        if role(op, group) in (Role.SINGLE, Role.OTHER)
+        for qubit in set(group)
+    )
+    return max(uses.values(), default=0)
+
+
+def laid_out(operations: list[Operation]) -> list[Operation]:
+    """Each tick that uses a qubit twice, split so that every operation runs as early as it can."""
+    result: list[Operation] = []
+    for tick, end in ticks(operations):
+        first, *later = _layers(tick) if most_uses(tick) > 1 else [tick]
+        result += first
+        for layer in later:
+            result += [*(end or [Operation("TICK")]), *layer]
+        result += end
+    return result
+
+
+def _layers(tick: list[Operation]) -> list[list[Operation]]:
+    layers: list[list[Operation]] = []
+    reached: dict[int, int] = {}
+    holds: dict[int, Role | None] = {}
+    record = 0  # Whatever writes or reads the record keeps its order, so rec[] stays valid.
+    for whole in tick:
+        for op in [whole._replace(targets=g) for g in whole.groups()] if acts(whole) else [whole]:
+            qubits = () if op.name in ("MPAD", "QUBIT_COORDS") else qubits_of(op.targets)
+            kind = role(op, qubits) if physical_groups(op) else None
+            ordered = kind is None or gate_data(op.name).produces_measurements
+            at = record if ordered else 0
+            for qubit in qubits:
+                held = holds.get(qubit)
+                waits = bool(kind and held and (held, kind) not in _SHARED)
+                at = max(at, reached.get(qubit, 0) + waits)
+            for qubit in set(qubits):
+                held = holds.get(qubit) if reached.get(qubit, 0) == at else None
+                holds[qubit] = _SHARED[held, kind] if held and kind else held or kind
+                reached[qubit] = at
+            record = at if ordered else record
+            layers += [[] for _ in range(at + 1 - len(layers))]
+            layers[at].append(op)
+    return layers
