@@ -23,7 +23,8 @@ from jaxqed.noise.placement import add_noise
 
 if TYPE_CHECKING:
     from jaxqed import analysis, optimize, plot
-    from jaxqed.studies.counts import Counts, read_counts
+    from jaxqed.studies.count_files import read_counts
+    from jaxqed.studies.counts import Counts
     from jaxqed.studies.error_budget import ErrorBudget, Sensitivity, error_budget
     from jaxqed.studies.fit import Fit, fit
     from jaxqed.studies.stream import read_sweep, sweep_to_csv
@@ -44,7 +45,7 @@ _HOMES = {
     "Sensitivity": "studies.error_budget",
     "error_budget": "studies.error_budget",
     "fit": "studies.fit",
-    "read_counts": "studies.counts",
+    "read_counts": "studies.count_files",
     "read_sweep": "studies.stream",
     "sweep": "studies.sweep",
     "sweep_to_csv": "studies.stream",

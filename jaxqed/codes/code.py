@@ -6,14 +6,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
-import numpy as np
 import stim
 
 from jaxqed import gf2
-from jaxqed.codes import catalogue, parsing, paulis
+from jaxqed.codes import catalogue, code_files, parsing, paulis
 from jaxqed.codes.parsing import PauliLike
 from jaxqed.errors import JaxqedError, shorten
-from jaxqed.files.text import read_text
 
 
 @jax.tree_util.register_static
@@ -69,34 +67,29 @@ class Code:
     @classmethod
     def from_text(cls, text: str) -> "Code":
         """A code written as in a code file."""
-        return cls(*parsing.parse_code_text(text, "the text"))
+        return cls(**code_files.parse_code_text(text, "the text"))
 
     @classmethod
-    def from_file(cls, path: str | os.PathLike[str]) -> "Code":
-        """A code from a file of Paulis, with logicals after an optional `logicals:` line."""
-        return cls(*parsing.parse_code_text(read_text(path), str(path)), name=str(path))
+    def from_file(
+        cls, path: str | os.PathLike[str], hz_path: str | os.PathLike[str] | None = None
+    ) -> "Code":
+        """A code from a file of Paulis or a check matrix, or from files of its X and Z checks.
+
+        A matrix is rows of 0 and 1 in text, or a `.npy`, `.mtx` or `.alist` file.
+        """
+        if hz_path is None:
+            return cls(**code_files.read_code(path), name=str(path))
+        return cls(code_files.read_pair(path, hz_path), name=f"{path},{hz_path}")
 
     @classmethod
     def from_css(cls, hx: Any, hz: Any, logicals: Iterable[PauliLike] | None = None) -> "Code":
         """A CSS code from its binary check matrices, one row for each X or Z check."""
-        xs, zs = parsing.binary_matrix(hx, "hx"), parsing.binary_matrix(hz, "hz")
-        if len(xs) and len(zs) and xs.shape[1] != zs.shape[1]:
-            raise JaxqedError(
-                f"hx has {xs.shape[1]} columns and hz has {zs.shape[1]}. Give one for each qubit."
-            )
-        x_checks = parsing.paulis_from_rows(xs, np.zeros_like(xs))
-        return cls(x_checks + parsing.paulis_from_rows(np.zeros_like(zs), zs), logicals)
+        return cls(parsing.css_paulis(hx, hz), logicals)
 
     @classmethod
     def from_symplectic(cls, matrix: Any, logicals: Iterable[PauliLike] | None = None) -> "Code":
         """A code from a binary matrix with rows (x_0 .. x_n-1 | z_0 .. z_n-1)."""
-        rows = parsing.binary_matrix(matrix, "matrix")
-        n, odd = divmod(rows.shape[1], 2)
-        if odd:
-            raise JaxqedError(
-                f"The matrix has {rows.shape[1]} columns. Give n X columns, then n Z columns."
-            )
-        return cls(parsing.paulis_from_rows(rows[:, :n], rows[:, n:]), logicals)
+        return cls(parsing.symplectic_paulis(matrix), logicals)
 
     @property
     def k(self) -> int:

@@ -1,23 +1,20 @@
-"""Pauli strings, code files and check matrices, as people write them."""
+"""Pauli strings and check matrices, as people write them."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 import stim
 
 from jaxqed import limits
-from jaxqed.errors import JaxqedError, shorten
+from jaxqed.errors import JaxqedError, shorten, warn
 from jaxqed.files.text import normalize
 
 _SIGNED = re.compile(r"([+-]?)(.*)", re.DOTALL)
 _DENSE = re.compile(r"[IXYZ_]+")
 _SPARSE = re.compile(r"(?:[IXYZ]_?[0-9]{1,12}\*?)+(?<!\*)")
 _FACTOR = re.compile(r"([IXYZ])_?([0-9]+)")
-_HEADING = re.compile(
-    r"\s*(?:(stabili[sz]er|generator)s?|(logical)s?|(qubits))\s*(?:[:=]|$)(.*)", re.IGNORECASE
-)
 
 PauliLike: TypeAlias = str | stim.PauliString
 
@@ -43,8 +40,15 @@ def parse_paulis(
         if len(pauli) > n or (len(pauli) < n and not sparse):
             raise JaxqedError(
                 f"Lengths differ: {where} ({shorten(pauli)}) has {len(pauli)} qubits, but {owner} "
-                f"has {n}. Write one letter for each qubit, with I where it does nothing."
+                f"has {n}. "
+                + (
+                    "Number the qubits from 0."
+                    if sparse
+                    else "Write one letter for each qubit, with I where it does nothing."
+                )
             )
+    if not dense:
+        _warn_of_unnamed_qubits((pauli for group in groups for _, pauli in group), n)
     return [[p + stim.PauliString(n - len(p)) for _, p, _ in group] for group in parsed]
 
 
@@ -88,41 +92,22 @@ def _parse(pauli: PauliLike, where: str) -> tuple[stim.PauliString, bool]:
     return stim.PauliString(sign + "".join(letters.get(q, "I") for q in range(length))), True
 
 
-def parse_code_text(
-    text: str, source: str
-) -> tuple[list[stim.PauliString], list[stim.PauliString] | None]:
-    """The stabilizers and, if listed, the logicals of a code file."""
-    groups: list[list[tuple[str, PauliLike]]] = [[], []]
-    section, qubits = 0, None
-    for number, line in enumerate(normalize(text).split("\n"), 1):
-        where, line = f"line {number} of {source}", line.split("#")[0]
-        if heading := _HEADING.fullmatch(line):
-            line = heading[4]
-            if heading[3]:
-                if not re.fullmatch(r"\s*[0-9]{1,12}\s*", line):
-                    raise JaxqedError(f"Cannot read {where}. Write it like 'qubits: 5'.")
-                qubits = int(line)
-                continue
-            section = int(bool(heading[2]))
-        for entry in re.split("[,;]", line):
-            if entry := entry.strip().strip("\"'"):
-                _require_one_pauli(entry, where)
-                groups[section].append((where, entry))
-        limits.require_at_most(
-            len(groups[section]), 2 * limits.CODE_QUBITS, f"Paulis in {source}", "List fewer."
-        )
-    if not any(groups):
-        raise JaxqedError(f"No stabilizers in {source}. Write one to a line, such as XXXX.")
-    stabilizers, logicals = parse_paulis(groups, qubits)
-    return stabilizers, logicals or None
-
-
-def _require_one_pauli(entry: str, where: str) -> None:
+def require_one_pauli(entry: str, where: str) -> None:
     words = entry.lstrip("+-\u2212 ").upper().split()
     if len(words) > 1 and all(map(_DENSE.fullmatch, words)) and max(map(len, words)) > 1:
         raise JaxqedError(
             f"On {where}, {shorten(entry)!r} could be one Pauli or several. "
             "Remove the spaces, or put commas between Paulis."
+        )
+
+
+def _warn_of_unnamed_qubits(written: Iterable[PauliLike], n: int) -> None:
+    named = {int(index) for pauli in written for index in re.findall("[0-9]+", str(pauli))}
+    if unnamed := sorted(set(range(n)) - named):
+        warn(
+            f"No Pauli uses qubit {shorten(', '.join(map(str, unnamed)))}, so the code has {n} "
+            f"qubits, with {len(unnamed)} unprotected. Number the qubits from 0 without gaps. If "
+            f"that is meant, write 'qubits: {n}' in the file, or one letter for each qubit."
         )
 
 
@@ -133,6 +118,8 @@ def binary_matrix(matrix: Any, name: str) -> np.ndarray:
     if hasattr(matrix, "toarray"):
         require_code_size(max(matrix.shape) // 2)
         matrix = matrix.toarray()
+    if isinstance(matrix, np.ndarray) and np.iscomplexobj(matrix):
+        raise JaxqedError(f"{name} is complex. Give its X and Z parts side by side, as 0 and 1.")
     try:
         array = np.atleast_2d(np.asarray(matrix, dtype=float))
     except (TypeError, ValueError):
@@ -146,5 +133,26 @@ def binary_matrix(matrix: Any, name: str) -> np.ndarray:
     return array.astype(bool) if array.size else np.zeros((0, array.shape[1]), bool)
 
 
-def paulis_from_rows(xs: Iterable[np.ndarray], zs: Iterable[np.ndarray]) -> list[stim.PauliString]:
+def css_paulis(hx: Any, hz: Any, names: Sequence[str] = ("hx", "hz")) -> list[stim.PauliString]:
+    xs, zs = binary_matrix(hx, names[0]), binary_matrix(hz, names[1])
+    if len(xs) and len(zs) and xs.shape[1] != zs.shape[1]:
+        raise JaxqedError(
+            f"{names[0]} has {xs.shape[1]} columns and {names[1]} has {zs.shape[1]}. "
+            "Give one for each qubit."
+        )
+    return _from_rows(xs, np.zeros_like(xs)) + _from_rows(np.zeros_like(zs), zs)
+
+
+def symplectic_paulis(matrix: Any, name: str = "matrix") -> list[stim.PauliString]:
+    rows = binary_matrix(matrix, name)
+    n, odd = divmod(rows.shape[1], 2)
+    if odd:
+        raise JaxqedError(
+            f"The matrix has {rows.shape[1]} columns. Give n X columns, then n Z columns, or the X "
+            "and Z checks of a CSS code as a pair."
+        )
+    return _from_rows(rows[:, :n], rows[:, n:])
+
+
+def _from_rows(xs: np.ndarray, zs: np.ndarray) -> list[stim.PauliString]:
     return [stim.PauliString.from_numpy(xs=x, zs=z) for x, z in zip(xs, zs, strict=True)]

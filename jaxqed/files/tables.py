@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from decimal import Decimal
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ from jaxqed.errors import JaxqedError, shorten
 _DELIMITERS = ",;\t| "
 _TITLE_LINES = 200
 _SUMMARY = re.compile(r"(?:(?:grand |sub)?total|sum|mean|average)s?:?", re.IGNORECASE)
+_LABEL = re.compile(r"#(?: ?[0-9]|\w)")
 _PLAIN = re.compile(r"[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][+-]?[0-9]{1,3})?")
 _GROUPED = re.compile(
     r"\+?[1-9][0-9]{0,2}([., '_\u2019])[0-9]{3}(?:\1[0-9]{3})*(?:(?!\1)([.,][0-9]+))?"
@@ -62,22 +63,44 @@ class Row(NamedTuple):
         raise JaxqedError(f"On {self.where}, {column} is {found}. Give a number.")
 
 
-def read_rows(
+class Table(NamedTuple):
+    rows: list[Row]
+    unused: list[str]  # the headings of the other columns that hold anything
+    commented: list[str]  # where a comment has the shape of a row
+
+
+def plain_heading(heading: str) -> str:
+    """Lower-case words, without those that only say that it is a count: numShots is shots."""
+    words = re.sub(r"[\W_]+|(?<=[a-z]{2})(?=[A-Z])|(?<=^n)(?=[A-Z])", " ", heading).strip().lower()
+    return re.sub(r"^(?:n |(?:number|num|no|nr|nb) (?:of )?)| counts?$", "", words)
+
+
+def read_table(
     text: str,
     source: str,
     names: Mapping[str, str],
     is_header: Callable[[set[str]], bool],
     wanted: str,
-) -> Iterator[Row]:
-    """The rows under the first line that `is_header`. `names` maps headings to columns."""
+    *,
+    synonyms: Mapping[str, str],
+    texts: Collection[str],
+) -> Table:
+    """The rows under the first line that `is_header`.
+
+    `names` maps headings to columns, and so does `synonyms` for a column that has no other heading.
+    The columns in `texts` need not hold numbers.
+    """
 
     def columns_of(cells: list[str]) -> list[str | None]:
-        return [names.get(re.sub(r"[\W_]+", " ", cell).strip().lower()) for cell in cells]
+        named = [names.get(re.sub(r"[\W_]+", " ", cell).strip().lower()) for cell in cells]
+        loose = [names.get(word) or synonyms.get(word) for word in map(plain_heading, cells)]
+        return [a or (None if b in named else b) for a, b in zip(named, loose, strict=True)]
 
     lines = text.split("\n")
     for start, line in enumerate(lines[:_TITLE_LINES]):
         for delimiter in _DELIMITERS:
-            columns = columns_of(next(_records([line], delimiter, source, start), (0, []))[1])
+            headings = next(_records([line], delimiter, source, start), (0, []))[1]
+            columns = columns_of(headings)
             if is_header(set(filter(None, columns))):
                 for column in filter(None, columns):
                     if columns.count(column) > 1:
@@ -86,7 +109,7 @@ def read_rows(
                         )
                 records = _records(lines[start + 1 :], delimiter, source, start + 1)
                 body = (record for record in records if columns_of(record[1]) != columns)
-                return _rows(body, columns, source, delimiter)
+                return _table(body, headings, columns, texts, source, delimiter)
     raise JaxqedError(f"No header row in {source}. It needs the columns {wanted}.")
 
 
@@ -108,14 +131,28 @@ def _records(
         ) from None
 
 
-def _rows(
-    records: Iterator[tuple[int, list[str]]], columns: list[str | None], source: str, delimiter: str
-) -> Iterator[Row]:
+def _table(
+    records: Iterator[tuple[int, list[str]]],
+    headings: list[str],
+    columns: list[str | None],
+    texts: Collection[str],
+    source: str,
+    delimiter: str,
+) -> Table:
     needed = 1 + max(i for i, column in enumerate(columns) if column)
+    numeric = [i for i, column in enumerate(columns) if column and column not in texts]
+    rows, filled, commented = [], set[int](), []
     for number, cells in records:
-        if not "".join(cells).strip("-: ") or cells[0].startswith(("#", "```")):
+        if not "".join(cells).strip("-: ") or cells[0].startswith("```"):
             continue
-        where = f"line {number} of {source}"
+        where, padded = f"line {number} of {source}", cells + [""] * len(columns)
+        if cells[0].startswith("#"):
+            if not any(_PLAIN.fullmatch(padded[i]) for i in numeric if i):
+                continue
+            # A label such as #1 begins a row; the same mark before a number or a word hides one.
+            if 0 in numeric or not _LABEL.match(cells[0]):
+                commented += [where] * (delimiter != " " or len(cells) - len(columns) in (0, 1))
+                continue
         if summary := next(filter(_SUMMARY.fullmatch, cells), None):
             raise JaxqedError(f"The row on {where} is a summary ({summary}), not data. Remove it.")
         # With spaces between cells, a missing one shifts the rest.
@@ -124,7 +161,8 @@ def _rows(
                 f"There are {len(cells)} cells on {where}, under {len(columns)} headings. Give one "
                 "for each, and quote any that holds the separator."
             )
-        padded = cells + [""] * len(columns)
-        yield Row(
-            {c: cell for c, cell in zip(columns, padded, strict=False) if c}, where, delimiter
-        )
+        filled.update(i for i, cell in enumerate(cells) if cell)
+        known = {column: cell for column, cell in zip(columns, padded, strict=False) if column}
+        rows.append(Row(known, where, delimiter))
+    unused = [headings[i] or f"column {i + 1}" for i in sorted(filled) if not columns[i]]
+    return Table(rows, unused, commented)

@@ -26,6 +26,10 @@ def read_text(path: str | os.PathLike[str]) -> str:
     The code page of a file that is not Unicode cannot be known, so its non-ASCII bytes become
     `UNDECODED`. That is harmless in a comment; readers refuse it where it would matter.
     """
+    return as_text(read_bytes(path), str(path))
+
+
+def read_bytes(path: str | os.PathLike[str]) -> bytes:
     try:
         with open(path, "rb") as file:
             data = file.read(limits.FILE_BYTES + 1)
@@ -34,6 +38,10 @@ def read_text(path: str | os.PathLike[str]) -> str:
     limits.require_at_most(
         len(data), limits.FILE_BYTES, f"bytes in {path} (at least)", "Check that it is the file."
     )
+    return data
+
+
+def as_text(data: bytes, path: str) -> str:
     text = _decode(data)
     if "\0" in text:
         raise JaxqedError(f"{path} is a binary file. Save it as plain text (UTF-8).")

@@ -1,7 +1,7 @@
 """Noise models for circuits that carry no noise of their own."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from itertools import groupby
+from itertools import groupby, takewhile
 
 import stim
 
@@ -60,11 +60,19 @@ def add_noise(
             f"The circuit already has noise ({noisy.name}), and a noise model would double it. "
             "Leave the model out, or pass circuit.without_noise()."
         )
+    ending = [*takewhile(lambda op: op.name == "MPP" or not ticks.acts(op), operations[::-1])]
+    if product := next(filter(_is_unmarked_product, ending), None):
+        warn(
+            f"The final {shorten(product)} got noise. If it stands for an ideal reading, write "
+            "MPP[noiseless] or MPP(0); if it is physical, write MPP[readout]."
+        )
     if layout:
         operations = ticks.laid_out(operations)
-    elif "idle" in weights and (cause := missing_ticks(operations)):
-        warn(f"The circuit {cause}. Add TICKs, or have them added with layout=True (--layout).")
-    _point_out_final_product(operations)
+    elif "idle" in weights:
+        # Final products overlap as a rule, and have their own warning.
+        body = operations[: len(operations) - len(ending)]
+        if cause := missing_ticks(body + [op for op in ending if op.name == "TICK"]):
+            warn(f"The circuit {cause}. Add TICKs, or have them added with layout=True (--layout).")
     strengths = {kind: weight * p for kind, weight in weights.items()}
     return assemble(insert_noise(operations, strengths, merge_paulis=model != "paper"))
 
@@ -165,16 +173,8 @@ def _busy(tick: list[Operation]) -> set[int]:
     return {qubit for op in tick for group in ticks.physical_groups(op) for qubit in group}
 
 
-def _point_out_final_product(operations: list[Operation]) -> None:
-    for op in filter(ticks.acts, reversed(operations)):
-        if op.name != "MPP":
-            return
-        if not ticks.is_exempt(op) and "readout" not in ticks.tag_parts(op):
-            warn(
-                f"The final {shorten(op)} got noise. If it stands for an ideal reading, write "
-                "MPP[noiseless] or MPP(0); if it is physical, write MPP[readout]."
-            )
-            return
+def _is_unmarked_product(op: Operation) -> bool:
+    return op.name == "MPP" and not ticks.is_exempt(op) and "readout" not in ticks.tag_parts(op)
 
 
 def _merged_paulis(tick: list[Operation]) -> dict[int, set[int]]:

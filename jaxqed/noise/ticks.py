@@ -25,7 +25,7 @@ _SHARED = {
     (Role.PAULI, Role.PAULI): Role.PAULI,
     (Role.PAULI, Role.SINGLE): Role.SINGLE,
     (Role.SINGLE, Role.PAULI): Role.SINGLE,
-    (Role.IDEAL, Role.IDEAL): Role.IDEAL,
+    **{(Role.IDEAL, role): role for role in Role},
 }
 
 

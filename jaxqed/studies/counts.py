@@ -1,6 +1,5 @@
 """Measured counts, and the independent binomial trials that they amount to."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -9,20 +8,6 @@ import numpy as np
 
 from jaxqed.arguments import as_floats
 from jaxqed.errors import JaxqedError
-from jaxqed.files.tables import Row, read_rows
-from jaxqed.files.text import read_text
-
-_HEADINGS = {
-    "shots": ("shots", "total", "trials"),
-    "accepted": ("accepted", "survivors", "kept"),
-    "discards": ("discards", "discarded"),
-    "correct": ("correct",),
-    "errors": ("errors", "wrong"),
-    "cycle": ("cycle", "cycles", "t", "round", "rounds"),
-    "m": ("m", "interval"),
-    "scale": ("scale",),
-    "run": ("run",),
-}
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -31,8 +16,9 @@ class Counts:
 
     Of `shots` started, `accepted` passed every check up to `cycle`, and `correct` of those were
     right (NaN or None where not read out). Rows with equal `run`, `m` and `shots` follow the same
-    shots. For a circuit, each row is a separate experiment at a known relative `scale`.
-    `places` names the rows in errors.
+    shots, unless `independent` makes each its own experiment. For a circuit, each row is a separate
+    experiment at a known relative `scale`. `places` names the rows in errors, and `notes` says how
+    they were read.
     """
 
     shots: np.ndarray
@@ -42,7 +28,9 @@ class Counts:
     m: np.ndarray
     scale: np.ndarray
     run: np.ndarray
+    independent: bool
     places: tuple[str, ...]
+    notes: tuple[str, ...]
 
     def __init__(
         self,
@@ -54,7 +42,9 @@ class Counts:
         m: Any = 1,
         scale: Any = 1,
         run: Any = "",
+        independent: bool = False,
         places: Sequence[str] | None = None,
+        notes: Sequence[str] = (),
     ) -> None:
         try:
             given = [shots, accepted, correct, cycle, m, scale]
@@ -83,59 +73,25 @@ class Counts:
                     f"On {places[i]}, {part} ({columns[part][i]:.0f}) is above {whole} "
                     f"({columns[whole][i]:.0f}). Check the order of the columns."
                 )
-        vars(self).update(columns, run=run.astype(str), places=places)
+        vars(self).update(
+            columns, run=run.astype(str), places=places, independent=bool(independent)
+        )
         if cycle is None:
             vars(self).update(cycle=None)
+        vars(self).update(notes=(*notes, *_reading(self)))
 
 
-def read_counts(path: str | os.PathLike[str]) -> Counts:
-    """Counts from a table with columns `shots` and `accepted` and, as needed, the others.
-
-    `discards` may stand for shots - accepted, and `errors` for accepted - correct.
-    """
-    return parse_counts(read_text(path), str(path))
-
-
-def parse_counts(text: str, source: str) -> Counts:
-    names = {heading: column for column, headings in _HEADINGS.items() for heading in headings}
-    rows = list(
-        read_rows(
-            text,
-            source,
-            names,
-            lambda found: "shots" in found and bool(found & {"accepted", "discards"}),
-            "shots and accepted (and for a code: cycle, m, correct)",
-        )
-    )
-    if not rows:
-        raise JaxqedError(f"No rows under the header of {source}. Add the counts.")
-    present = rows[0].cells
-    shots = [row.count("shots") for row in rows]
-    accepted = [_part(row, "accepted", "discards", n) for row, n in zip(rows, shots, strict=True)]
-    return Counts(
-        shots,
-        accepted,
-        [_part(row, "correct", "errors", n) for row, n in zip(rows, accepted, strict=True)],
-        cycle=[row.count("cycle") for row in rows] if "cycle" in present else None,
-        m=[row.number("m") for row in rows] if "m" in present else 1,
-        scale=[row.number("scale") for row in rows] if "scale" in present else 1,
-        run=[row.cells.get("run", "") for row in rows],
-        places=[row.where for row in rows],
-    )
-
-
-def _part(row: Row, name: str, complement: str, total: float) -> float:
-    """A count given directly or as its complement in `total`; NaN if `correct` is left out."""
-    missing = ("", "-", "na", "n/a", "nan", "null", "none")
-    if row.cells.get(complement, "").lower() in missing:
-        absent = name == "correct" and row.cells.get(name, "").lower() in missing
-        return np.nan if absent else row.count(name if name in row.cells else complement)
-    rest = total - row.count(complement)
-    if row.cells.get(name, "").lower() not in missing and row.count(name) != rest:
-        raise JaxqedError(
-            f"On {row.where}, {name} and {complement} do not sum to {total:.0f}. Keep one of them."
-        )
-    return rest
+def _reading(counts: Counts) -> list[str]:
+    """Which reading applies, if there are rows that could follow the same shots."""
+    runs = set(zip(counts.run, counts.m, counts.shots, strict=True))
+    if counts.cycle is None or len(runs) == len(counts.shots):
+        return []
+    if counts.independent:
+        return ["Each row is read as its own experiment, with shots of its own."]
+    return [
+        "Rows with equal run, m and shots are read as the same shots, followed over the cycles. "
+        "If each row is its own job, pass independent=True (--independent)."
+    ]
 
 
 class Trials(NamedTuple):
@@ -156,9 +112,8 @@ def independent_trials(counts: Counts, nested: bool) -> tuple[Trials, int]:
     cycles = counts.cycle if counts.cycle is not None else np.ones(len(counts.shots))
     runs: dict[Any, list[int]] = {}
     for i in np.argsort(cycles, kind="stable").tolist():
-        runs.setdefault((counts.run[i], counts.m[i], counts.shots[i]) if nested else i, []).append(
-            i
-        )
+        same = counts.run[i], counts.m[i], counts.shots[i]
+        runs.setdefault(same if nested and not counts.independent else i, []).append(i)
     trials, skipped = [], 0
     for rows in runs.values():
         alive, since = counts.shots[rows[0]], 0
@@ -169,7 +124,8 @@ def independent_trials(counts: Counts, nested: bool) -> tuple[Trials, int]:
                 raise JaxqedError(
                     f"On {counts.places[i]}, {counts.accepted[i]:.0f} accepted at cycle "
                     f"{cycles[i]:.0f} cannot follow {alive:.0f} at cycle {since:.0f} in one run. "
-                    "If the rows are separate experiments, tell them apart in a 'run' column."
+                    "If the rows are separate experiments, pass independent=True (--independent), "
+                    "or tell them apart in a 'run' column."
                 )
             trials.append((alive, alive - counts.accepted[i], i, since))
             alive, since = counts.accepted[i], cycles[i]

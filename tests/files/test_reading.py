@@ -11,7 +11,7 @@ import jaxqed
 from jaxqed import Code, JaxqedError, TooLargeError, limits
 from jaxqed.circuits.reading import parse_circuit
 from jaxqed.cli.ranges import parse_indices, parse_values
-from jaxqed.studies.counts import parse_counts
+from jaxqed.studies.count_files import parse_counts
 
 
 def columns(counts):

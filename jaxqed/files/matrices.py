@@ -1,0 +1,92 @@
+"""Matrices in NumPy's, Matrix Market's and MacKay's alist formats."""
+
+import io
+import os
+import re
+import tokenize
+from typing import Any
+
+import numpy as np
+
+from jaxqed import limits
+from jaxqed.errors import JaxqedError, shorten, warn
+from jaxqed.files.text import as_text, read_bytes
+
+
+def matrix_or_text(path: str | os.PathLike[str]) -> Any:
+    """The matrix in a file of one of these formats, or else the file's text."""
+    data, source = read_bytes(path), str(path)
+    if data.startswith(b"\x93NUMPY"):
+        return _npy(data, source)
+    text = as_text(data, source)
+    if text.lstrip().lower().startswith("%%matrixmarket") or source.lower().endswith(".mtx"):
+        return _matrix_market(text, source)
+    return _alist(text, source) if source.lower().endswith(".alist") else text
+
+
+def _require_size(rows: int, columns: int, source: str) -> None:
+    limits.require_at_most(
+        max(rows, columns), 2 * limits.CODE_QUBITS, f"rows or columns in {source}", "Use fewer."
+    )
+
+
+def _npy(data: bytes, source: str) -> np.ndarray:
+    try:
+        return np.load(io.BytesIO(data), allow_pickle=False)
+    except (ValueError, EOFError, MemoryError, tokenize.TokenError) as error:
+        raise JaxqedError(
+            f"Cannot read {source} as an array: {shorten(error, 120)}. Save a dense array of "
+            "0 and 1 with numpy.save; for a sparse matrix, call toarray() first."
+        ) from None
+
+
+def _matrix_market(text: str, source: str) -> Any:
+    from scipy.io import mminfo, mmread
+
+    lines = [" ".join(line.lower().split()) for line in text.split("\n")]
+    data = "\n".join([*filter(None, lines), ""]).replace("matrixmarket", "MatrixMarket").encode()
+    try:
+        rows, columns, entries, *_ = mminfo(io.BytesIO(data))
+        _require_size(rows, columns, source)
+        if entries > len(lines) * 2 + rows:
+            raise ValueError(f"it promises {entries} entries, and has {len(lines)} lines")
+        return mmread(io.BytesIO(data))
+    except JaxqedError:
+        raise
+    except (ValueError, OverflowError) as error:
+        raise JaxqedError(
+            f"Cannot read {source} as Matrix Market: {str(error).rstrip('.')}. "
+            "Write it with scipy.io.mmwrite."
+        ) from None
+
+
+def _alist(text: str, source: str) -> np.ndarray:
+    def refused(cause: str) -> JaxqedError:
+        return JaxqedError(
+            f"Cannot read {source} as an alist: {cause}. It needs the numbers of columns and rows, "
+            "their largest weights, each weight, then each column's and each row's entries from 1."
+        )
+
+    words = re.sub("#.*", "", text).split()
+    if bad := next((word for word in words if not re.fullmatch("[0-9]{1,9}", word)), None):
+        raise refused(f"{shorten(bad)!r} is not a whole number")
+    numbers = np.array(words, int)
+    n, m = map(int, [*numbers, 0, 0][:2])
+    _require_size(m, n, source)
+    weights, entries = numbers[4 : 4 + n + m], numbers[4 + n + m :]
+    entries = entries[entries > 0] - 1  # Zeros only pad the lists.
+    if not n or len(weights) < n + m or weights.sum() != len(entries):
+        raise refused("the lists do not match the weights")
+    owners = np.repeat(np.arange(n + m), weights)
+    by_column = {(i, j) for j, i in zip(owners, entries, strict=True) if j < n}
+    if by_column != {(i - n, j) for i, j in zip(owners, entries, strict=True) if i >= n}:
+        raise refused("the columns' lists and the rows' lists disagree")
+    if m > n:
+        warn(
+            f"{source} is read as {m} checks on {n} columns, since an alist gives the columns "
+            "first. If it was written the other way round, save its transpose."
+        )
+    matrix = np.zeros((m, n), bool)
+    for place in by_column:
+        matrix[place] = True
+    return matrix
