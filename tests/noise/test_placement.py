@@ -170,10 +170,12 @@ def test_a_checks_empty_ticks_idle(pause, ticks):
 
 
 @pytest.mark.parametrize("written,wanted", [("[flag]", 0.1), ("[noiseless]", 0), ("(0)", 0)])
+@pytest.mark.filterwarnings("ignore:.* has no effect")
 def test_a_checks_measurement_can_be_exempt(written, wanted):
     close(rejection(CHECK.format("", written), readout=0.1), wanted, atol=1e-15)
 
 
+@pytest.mark.filterwarnings("ignore:.* has no effect")
 def test_a_check_without_ticks_is_pointed_out():
     with pytest.warns(jaxqed.JaxqedWarning, match="check has no TICK"):
         rejection(CHECK.format("", "").replace("TICK|", ""), idle=0.01)
