@@ -16,6 +16,7 @@ from jaxqed.codes.code import Code
 from jaxqed.engine.cost import Cost
 from jaxqed.errors import JaxqedError, JaxqedWarning, TooLargeError
 from jaxqed.faults.table import Location
+from jaxqed.hardware.circuits import from_qiskit
 from jaxqed.models.circuit.model import CircuitModel
 from jaxqed.models.cycle.model import CycleModel
 from jaxqed.models.results import CircuitRates, FirstOrder, Rates, State, Trajectory
@@ -74,6 +75,7 @@ __all__ = [
     "error_budget",
     "fit",
     "flagged_check",
+    "from_qiskit",
     "optimize",
     "paper_check",
     "plot",

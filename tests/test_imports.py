@@ -9,6 +9,7 @@ ROOT = Path(__file__).parents[1]
 ORDER = ["errors", "limits", "arguments", "gf2", "files", "codes", "circuits", "engine", "faults"]
 ORDER += [
     "noise",
+    "hardware",
     "models",
     "analysis",
     "studies",
@@ -39,9 +40,10 @@ def test_imports_flow_one_way():
 
 
 def test_every_library_is_declared():
-    declared = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    declared = project["dependencies"] + project["optional-dependencies"]["qiskit"]
     used = {name[0] for _, name in imports("jaxqed")} - {"jaxqed", *sys.stdlib_module_names}
-    assert used | {"jaxlib"} == {line.split(">=")[0] for line in declared}
+    assert used | {"jaxlib", "qiskit-qasm3-import"} == {line.split(">=")[0] for line in declared}
 
 
 def test_the_references_share_no_code_with_the_product():

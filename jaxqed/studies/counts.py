@@ -5,9 +5,12 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import stim
 
 from jaxqed.arguments import as_floats
 from jaxqed.errors import JaxqedError
+from jaxqed.hardware.outcomes import classified
+from jaxqed.models.circuit.model import CircuitModel
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -79,6 +82,18 @@ class Counts:
         if cycle is None:
             vars(self).update(cycle=None)
         vars(self).update(notes=(*notes, *_reading(self)))
+
+    @classmethod
+    def from_qiskit(cls, counts: Any, circuit: stim.Circuit | CircuitModel) -> "Counts":
+        """Qiskit's counts for a circuit made by `jaxqed.from_qiskit`, or for a model of it.
+
+        `counts` is a dictionary, a list with one for each job, or the path of a JSON file of
+        either. A shot is accepted if each post-selected check has its noiseless value.
+        """
+        kept = circuit.postselected if isinstance(circuit, CircuitModel) else None
+        source = circuit.circuit if isinstance(circuit, CircuitModel) else circuit
+        shots, accepted, correct = zip(*classified(counts, source, kept), strict=True)
+        return cls(shots, accepted, correct if source.num_observables else None)
 
 
 def _reading(counts: Counts) -> list[str]:
