@@ -137,7 +137,9 @@ def experiment(backend):
     circuit.cx(5, range(4))
     circuit.h(5)
     circuit.measure(range(6), range(6))
-    return qiskit.transpile(circuit, backend, scheduling_method="alap", seed_transpiler=1)
+    return qiskit.transpile(
+        circuit, backend, optimization_level=1, scheduling_method="alap", seed_transpiler=1
+    )
 
 
 def with_channels(circuit, target):
