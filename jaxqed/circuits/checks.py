@@ -72,7 +72,7 @@ def measure(pauli: stim.PauliString, data: Sequence[int]) -> Operation:
 
 
 def prepare(state: Sequence[stim.PauliString], data: Sequence[int]) -> list[Operation]:
-    """A noiseless preparation, from zeros, of the state with these n stabilizers."""
+    """A noiseless preparation, from zeros, of a state with these independent stabilizers."""
     n = len(data)
     flips, projections = [], []
     for pivot, pauli in paulis.standard_form(state).items():

@@ -7,6 +7,7 @@ import numpy as np
 from jaxqed import gf2
 from jaxqed.codes import paulis
 from jaxqed.codes.code import Code
+from jaxqed.errors import JaxqedError
 
 Permutation = tuple[int, ...]
 
@@ -15,6 +16,11 @@ class Automorphisms:
     """A permutation is one exactly when it acts linearly on errors' labels and their syndromes."""
 
     def __init__(self, code: Code) -> None:
+        if code.label_bits < code.n:
+            raise JaxqedError(
+                f"{code.name} is a subsystem code, whose symmetries are not searched. "
+                "Use approximate_lumping on its kernel."
+            )
         self.n, self.k = code.n, code.k
         self.columns = paulis.error_columns([*code.logicals, *code.generators])
         self._colours = self._pair_colours()

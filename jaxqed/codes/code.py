@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
+import numpy as np
 import stim
 
 from jaxqed import gf2
@@ -19,7 +20,8 @@ from jaxqed.errors import JaxqedError, shorten
 class Code:
     """A stabilizer code, with k commuting logicals that fix its basis.
 
-    Stabilizers may be signed and redundant. Without `logicals`, Z-type ones are found.
+    Stabilizers may be signed and redundant. Without `logicals`, Z-type ones are found. A subsystem
+    code also lists its `gauge` operators. They have no label, so an error among them is harmless.
 
     >>> code = Code(["XXXX", "ZZZZ"], logicals=["ZZII", "ZIZI"])
     >>> code.n, code.k, code == Code.named("4,2,2")
@@ -29,6 +31,7 @@ class Code:
     # Kept as text because a stim.PauliString is mutable and unhashable.
     _stabilizers: tuple[str, ...]
     _logicals: tuple[str, ...]
+    _gauge: tuple[str, ...]
     _independent: tuple[int, ...]
     n: int
     name: str = field(compare=False)
@@ -38,20 +41,22 @@ class Code:
         stabilizers: Iterable[PauliLike],
         logicals: Iterable[PauliLike] | None = None,
         *,
+        gauge: Iterable[PauliLike] | None = None,
         name: str | None = None,
     ) -> None:
-        checks, given = parsing.parse_paulis(
-            [_described("stabilizer", stabilizers), _described("logical", logicals)]
-        )
-        n = len([*checks, *given][0])
+        groups = {"stabilizer": stabilizers, "logical": logicals, "gauge operator": gauge}
+        checks, given, free = parsing.parse_paulis([_described(*pair) for pair in groups.items()])
+        n = len([*checks, *given, *free][0])
         _require_commuting(checks, given)
         independent = _independent_stabilizers(checks, n)
+        k = n - len(independent) - _gauge_qubits(checks, given, free)
         if logicals is None:
-            given = paulis.z_logicals(checks, n)
-        _require_logical_basis(checks, given, n - len(independent))
+            given = paulis.found_logicals(checks + free, n, k)
+        _require_logical_basis(checks, given, k)
         for key, value in {
             "_stabilizers": tuple(map(str, checks)),
             "_logicals": tuple(map(str, given)),
+            "_gauge": tuple(str(pauli) for pauli in free if pauli.weight),
             "_independent": independent,
             "n": n,
             "name": name or f"[[{n},{len(given)}]]",
@@ -103,13 +108,23 @@ class Code:
 
     @property
     def generators(self) -> tuple[stim.PauliString, ...]:
-        """The first n - k independent stabilizers. Syndrome bit j belongs to generator j."""
+        """The first independent stabilizers. Syndrome bit j belongs to generator j."""
         return tuple(stim.PauliString(self._stabilizers[i]) for i in self._independent)
 
     @property
     def logicals(self) -> tuple[stim.PauliString, ...]:
         """The k logicals whose eigenvalues label the logical basis."""
         return tuple(map(stim.PauliString, self._logicals))
+
+    @property
+    def gauge(self) -> tuple[stim.PauliString, ...]:
+        """A subsystem code's gauge operators, as given."""
+        return tuple(map(stim.PauliString, self._gauge))
+
+    @property
+    def label_bits(self) -> int:
+        """The number of logicals and generators: n, less any gauge qubits."""
+        return self.k + len(self._independent)
 
     def mask(self, pauli: PauliLike) -> int:
         """What a Pauli error XORs into a state's index: logical bits, then syndrome bits.
@@ -142,8 +157,34 @@ def _require_commuting(checks: list[stim.PauliString], logicals: list[stim.Pauli
         first, second = (f"{named[i][0]} ({shorten(named[i][1])})" for i in pair)
         raise JaxqedError(
             f"These anticommute: {first} and {second}. All stabilizers and logicals must commute; "
-            "list one logical (such as its Z) for each logical qubit."
+            "list one logical (such as its Z) for each logical qubit, and a subsystem code's "
+            "gauge operators under 'gauge'."
         )
+
+
+def _gauge_qubits(
+    checks: list[stim.PauliString], logicals: list[stim.PauliString], gauge: list[stim.PauliString]
+) -> int:
+    if not gauge:
+        return 0
+    fixed = [*checks, *logicals]
+    if not fixed:
+        raise JaxqedError("There are only gauge operators. List the stabilizers too.")
+    for i, j in np.argwhere(paulis.anticommuting(gauge, fixed)):
+        where = (_described("stabilizer", checks) + _described("logical", logicals))[j][0]
+        raise JaxqedError(
+            f"These anticommute: gauge operator {i} ({shorten(gauge[i])}) and {where} "
+            f"({shorten(fixed[j])}). Give stabilizers and logicals that commute with all of them."
+        )
+    span = gf2.Span(map(paulis.vector, checks))
+    central = gf2.dependencies(map(gf2.pack, paulis.anticommuting(gauge, gauge)))
+    for subset in central:
+        if paulis.vector(product := paulis.product(gauge, subset, len(gauge[0]))) not in span:
+            raise JaxqedError(
+                f"The product {shorten(str(product).lstrip('+-i'))} of gauge operators commutes "
+                "with them all. List it as a stabilizer, or add the gauge operator that it lacks."
+            )
+    return (len(gauge) - len(central)) // 2
 
 
 def _independent_stabilizers(checks: list[stim.PauliString], n: int) -> tuple[int, ...]:

@@ -30,6 +30,8 @@ _HEADING = re.compile(
     + r")[\"']?\s*(?:[:=]|[,;\s]*$)",
     re.IGNORECASE,
 )
+# A spreadsheet's error, such as #N/A, is no comment: dropping it would drop its row.
+_COMMENT = re.compile(r"#(?!N/A|DIV/0!|(?:REF|VALUE|NUM|NULL)!|NAME\?).*|//.*|```.*|\Asep=.")
 _WRAPPERS = re.compile(r"(?:(?:np|numpy|stim)\.)?(?:array|PauliString)\(|[\"'(){}\[]", re.I)
 _INNER_LIST = re.compile(r"\[[^\[\]]*\]")
 _LETTER = re.compile(r"[+\u2212-]?[IXYZ_]?", re.IGNORECASE)
@@ -56,6 +58,8 @@ def read_pair(*paths: str | os.PathLike[str]) -> list[stim.PauliString]:
             sections, _ = _sections(content, str(path), own)
             if other := next((name for name in sections if name != own), None):
                 raise JaxqedError(f"{path} has {other}, but stands for {own}. Give only that.")
+            if not sections:
+                raise JaxqedError(f"No checks in {path}. Give a row of 0 and 1 for each.")
             content = _matrix(sections[own])
         matrices.append(content)
     return parsing.css_paulis(matrices[0], matrices[1], [str(path) for path in paths])
@@ -80,7 +84,7 @@ def _sections(text: str, source: str, section: str) -> tuple[dict[str, _Entries]
     """The entries under each heading that has any, and the number of qubits if it is stated."""
     sections: dict[str, _Entries] = {}
     qubits = None
-    text = _INNER_LIST.sub(_on_one_line, re.sub("#.*", "", normalize(text)))
+    text = _INNER_LIST.sub(_on_one_line, _COMMENT.sub("", normalize(text)))
     for number, line in enumerate(text.split("\n"), 1):
         where = f"line {number} of {source}"
         headings = list(_HEADING.finditer(line))

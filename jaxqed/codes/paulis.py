@@ -28,24 +28,39 @@ def error_columns(paulis: Sequence[stim.PauliString]) -> list[int]:
     return [gf2.pack(bits[:, qubit]) for qubit in range(xs.shape[1]) for bits in (zs, xs)]
 
 
+def anticommuting(
+    rows: Sequence[stim.PauliString], columns: Sequence[stim.PauliString]
+) -> np.ndarray:
+    """Entry [i, j] says whether `rows[i]` anticommutes with `columns[j]`."""
+    left = np.array([np.concatenate(p.to_numpy()) for p in rows], np.float32)
+    right = np.array([np.concatenate(p.to_numpy()[::-1]) for p in columns], np.float32)
+    return (left @ right.T).astype(np.int32) & 1 > 0
+
+
 def first_anticommuting(paulis: Sequence[stim.PauliString]) -> tuple[int, int] | None:
-    xs, zs = (
-        np.array(bits, np.float32) for bits in zip(*(p.to_numpy() for p in paulis), strict=True)
-    )
-    overlap = (xs @ zs.T).astype(np.int32)
-    pairs = np.argwhere((overlap ^ overlap.T) & 1)
+    pairs = np.argwhere(anticommuting(paulis, paulis))
     return (int(pairs[0, 0]), int(pairs[0, 1])) if len(pairs) else None
 
 
-def z_logicals(stabilizers: Sequence[stim.PauliString], n: int) -> list[stim.PauliString]:
-    """A full set of logicals made of Z alone. Every stabilizer code has one."""
-    xs = np.array([pauli.to_numpy()[0] for pauli in stabilizers], bool).reshape(-1, n)
-    span = gf2.Span(map(vector, stabilizers))
-    return [
+def found_logicals(group: Sequence[stim.PauliString], n: int, k: int) -> list[stim.PauliString]:
+    """k logicals that commute with the stabilizers and gauge operators in `group`.
+
+    They are made of Z alone, as far as they can be. Only a subsystem code may need others.
+    """
+    xs = np.array([pauli.to_numpy()[0] for pauli in group], bool).reshape(-1, n)
+    span = gf2.Span(map(vector, group))
+    found = [
         stim.PauliString("".join("IZ"[support >> q & 1] for q in range(n)))
         for support in gf2.dependencies(gf2.pack(column) for column in xs.T)
         if span.add(support)
     ]
+    while len(found) < k:
+        commuting = (
+            stim.PauliString("".join("IXZY"[errors >> 2 * q & 3] for q in range(n)))
+            for errors in gf2.dependencies(error_columns([*group, *found]))
+        )
+        found.append(next(pauli for pauli in commuting if span.add(vector(pauli))))
+    return found
 
 
 def standard_form(paulis: Sequence[stim.PauliString]) -> dict[int, stim.PauliString]:

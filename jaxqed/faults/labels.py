@@ -16,20 +16,22 @@ from jaxqed.faults.table import FaultTable
 
 
 class Labels:
-    """The n commuting Paulis whose eigenvalues are a state's label: logicals, then generators.
+    """The `bits` commuting Paulis whose eigenvalues label a state: logicals, then generators.
 
     Fault tables use `rows`, products of them that each cover a short run of qubits. Masks then
     stay sparse, so planning is linear in the size of a code such as the iceberg.
     """
 
     def __init__(self, code: Code, data: tuple[int, ...], target: int = 0) -> None:
-        self.code, self.data = code, data
+        self.code, self.data, self.bits = code, data, code.label_bits
         signed = [-p if target >> j & 1 else p for j, p in enumerate(code.logicals)]
         self.paulis = [*signed, *code.generators]
 
     @cached_property
     def preparation(self) -> list[Operation]:
-        return checks.prepare(self.paulis, self.data)
+        # Measured gauge operators are random, so Stim refuses any row that depends on them.
+        scrambled = [checks.measure(pauli, self.data) for pauli in self.code.gauge]
+        return checks.prepare(self.paulis, self.data) + scrambled
 
     @cached_property
     def _subsets(self) -> list[int]:
@@ -42,12 +44,12 @@ class Labels:
     @cached_property
     def row_labels(self) -> list[int]:
         """The change of label that flips row r alone."""
-        columns = [0] * self.code.n
+        columns = [0] * self.bits
         for r, subset in enumerate(self._subsets):
             for j in gf2.set_bits(subset):
                 columns[j] |= 1 << r
         span = gf2.Span.tagged(columns)
-        return [span.reduce(1 << r)[1] for r in range(self.code.n)]
+        return [span.reduce(1 << r)[1] for r in range(self.bits)]
 
     def readout(self, measured: Sequence[stim.PauliString]) -> list[Operation]:
         """Noiseless measurements, one observable for each of `measured`."""
@@ -86,10 +88,10 @@ def probe_masks(table: FaultTable, n: int) -> list[Mask]:
     return [mask for channel in table.channels[:n] for mask in channel.basis]
 
 
-def readouts(probes: list[Mask], detectors: int, n: int) -> list[int]:
+def readouts(probes: list[Mask], detectors: int, bits: int) -> list[int]:
     """The paper's g: the detectors that an ideal run fires if row r alone starts out flipped."""
     span = gf2.Span()
     for mask in probes:
         fired, rows = split(mask, detectors)
         span.add(rows, fired)
-    return [span.reduce(1 << r)[1] for r in range(n)]
+    return [span.reduce(1 << r)[1] for r in range(bits)]

@@ -101,6 +101,6 @@ def _count(key: Any, count: Any) -> int:
     if not (isinstance(count, numbers.Real) and 0 <= float(count) < 2**63 and count % 1 == 0):
         raise JaxqedError(
             f"The count of {shorten(repr(key))} is {shorten(repr(count))}. Give whole numbers of "
-            "shots, not probabilities."
+            "shots, not text or probabilities."
         )
     return int(float(count))

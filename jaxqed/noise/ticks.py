@@ -70,6 +70,14 @@ def ticks(operations: list[Operation]) -> Iterator[tuple[list[Operation], list[O
     yield operations[start:], []
 
 
+def has_pause(operations: list[Operation]) -> bool:
+    """Whether a tick takes time though it has no physical operation."""
+    return any(
+        (end or any(map(acts, tick))) and not any(map(physical_groups, tick))
+        for tick, end in ticks(operations)
+    )
+
+
 def most_uses(tick: list[Operation]) -> int:
     """How often the busiest qubit is used, apart from Paulis and exempt operations."""
     uses = Counter(

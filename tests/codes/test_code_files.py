@@ -22,6 +22,7 @@ PAIR = {"hx": HX.tolist(), "hz": HZ.tolist()}
         "stabilizers: ['X0X1X2X3', 'Z0Z1', 'Z2Z3']",
         'stabilizers = (\n  stim.PauliString("+XXXX"),\n  "ZZII",  # left\n  "IIZZ",\n)',
         json.dumps(PAULIS),
+        f"```json\n// saved\n{json.dumps(PAULIS)}\n```",
         json.dumps({"qubits": 4, "stabilizers": PAULIS, "logicals": ["ZIZI"]}),
         json.dumps({"stabilizers": [*map(list, PAULIS)]}, indent=2),
         json.dumps(PAIR),
@@ -79,6 +80,7 @@ def test_doubtful_readings_are_pointed_out(text, n, message):
     "name,data,message",
     [
         ("a", b"X;;X", "line 1 .* cell is empty"),
+        ("a", b"#DIV/0!,1\n1,1", "line 1 .*DIV"),
         ("a", b"1100\n110", "line 2 .* leading zeros"),
         ("a", b"1 2 0 0", "line 1 .* row of a check matrix"),
         ("a", b"1 1 0\n0 1 1", "3 columns.* as a pair"),

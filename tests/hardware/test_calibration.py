@@ -115,7 +115,7 @@ def test_counts(tmp_path, keys):
         ({"01": 1}, "2 bits, and the circuit has 3"),
         ({"0x8": 1}, "4 bits"),
         ({"012": 1}, "not binary or hex"),
-        ({"001": 0.5}, "not probabilities"),
+        ({"001": 0.5}, "or probabilities"),
         ({}, "get_counts"),
     ],
 )

@@ -179,3 +179,11 @@ def test_a_checks_measurement_can_be_exempt(written, wanted):
 def test_a_check_without_ticks_is_pointed_out():
     with pytest.warns(jaxqed.JaxqedWarning, match="check has no TICK"):
         rejection(CHECK.format("", "").replace("TICK|", ""), idle=0.01)
+
+
+@pytest.mark.parametrize(
+    "pause,tag,revised", [("", "", False), ("TICK|", "", True), ("", "[noiseless]", True)]
+)
+def test_older_sweeps_are_told_apart_where_placement_changed(pause, tag, revised):
+    model = jaxqed.CycleModel(jaxqed.Code(["XX"]), lines(CHECK.format(pause, tag)))
+    assert bool(model.evaluator.revision({"idle": 0.1})) == revised

@@ -36,7 +36,7 @@ class Stage:
 
     @cached_property
     def row_readouts(self) -> list[int]:
-        return readouts(self.probes, self.table.detectors, self.labels.code.n)
+        return readouts(self.probes, self.table.detectors, self.labels.bits)
 
     def readout(self, rows: int) -> int:
         """The detectors that an ideal run fires on a state with these rows flipped."""
@@ -48,7 +48,7 @@ class Stage:
         span = gf2.Span()
         for label, fired in zip(self.labels.row_labels, self.row_readouts, strict=True):
             span.add(label, fired)
-        return [span.reduce(1 << j)[1] for j in range(self.labels.code.n)]
+        return [span.reduce(1 << j)[1] for j in range(self.labels.bits)]
 
     def effect(self, mask: Mask) -> tuple[int, int]:
         """The detectors that a fault flips, and its change of label."""
@@ -58,7 +58,7 @@ class Stage:
     def joint(self, mask: Mask) -> int:
         """A fault's effect as one bit vector, with the detectors above the label."""
         fired, label = self.effect(mask)
-        return fired << self.labels.code.n | label
+        return fired << self.labels.bits | label
 
     def case_effects(self, channel: Channel) -> list[int]:
         """The `joint` effect of each of a channel's cases."""

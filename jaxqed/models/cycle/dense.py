@@ -64,7 +64,7 @@ class DenseCycle:
 
     def __init__(self, check: Stage, gate: Stage, spectrum: LayerSpectrum) -> None:
         self.check, self.gate, self.spectrum = check, gate, spectrum
-        self.n = check.labels.code.n
+        self.n = check.labels.bits
 
     @cached_property
     def _outcomes(self) -> tuple[gf2.Span, int]:

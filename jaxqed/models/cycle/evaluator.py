@@ -21,6 +21,7 @@ from jaxqed.models.cycle.solver import Interval, Solver
 from jaxqed.models.interface import Evaluator, Settings, without_interval
 from jaxqed.models.precision import cancellation, underflow
 from jaxqed.models.results import Rates
+from jaxqed.noise import ticks
 from jaxqed.noise.by_class import CHECK_KEYS, GATE_KEYS, source_key
 from jaxqed.noise.cycle_keys import NoiseRules
 from jaxqed.noise.layers import repeat
@@ -44,6 +45,7 @@ class CycleEvaluator(Evaluator):
         plain_gate: bool,
     ) -> None:
         self.fingerprint, self.labels, self.checking = fingerprint, labels, checking
+        self._exempt = any(map(ticks.is_exempt, checking + gating))
         self._gate = build_stage(labels, gating, {"p1": "eta", "p2": "eta2"})
         self._baseline = baseline_qubits, plain_gate
         self.solver = self._build(idle=False)
@@ -98,6 +100,10 @@ class CycleEvaluator(Evaluator):
         noise = without_interval(settings)
         rates, infidelity = self.solver_for(noise).rates(noise, settings["m"], listener)
         return vars(rates) | {"infidelity": infidelity} | _doubts(rates, infidelity)
+
+    def revision(self, settings: Settings) -> str | None:
+        paused = "idle" in settings and ticks.has_pause(self.checking)
+        return "exempt operations and empty ticks" if paused or self._exempt else None
 
     def weights(self, settings: Settings) -> dict[str, Weights]:
         return {"check": self.solver_for(settings).check.noise, "gate": self._gate.noise}

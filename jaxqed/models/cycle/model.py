@@ -86,6 +86,7 @@ class CycleModel(Model):
             *("cycle", *code.stabilizers, "logicals", *code.logicals, labels.data, index, baseline),
             *("check", *([check] if isinstance(check, str) else checking)),
             *("gate", *([] if gate is None else ["own", *gating])),
+            *(["gauge", *code.gauge] if code.gauge else []),
         ]
         key = fingerprint(inputs)
         build = partial(
@@ -159,17 +160,17 @@ class CycleModel(Model):
 
     def check_kernel(self, noise: Noise) -> jax.Array:
         """T: column-stochastic, over the 2^n labels and then the rejected state."""
-        require_dense(self.code.n, "The check kernel")
+        require_dense(self.code.label_bits, "The check kernel")
         return _check_kernel(*self.evaluator.bind(noise, [0]))
 
     def gate_kernel(self, noise: Noise, m: Any = 1) -> jax.Array:
         """G^m, over the same states as T."""
-        require_dense(self.code.n, "The gate kernel")
+        require_dense(self.code.label_bits, "The gate kernel")
         return _gate_kernel(*self.evaluator.bind_interval(noise, m, check=False))
 
     def cycle_kernel(self, noise: Noise, m: Any = 1) -> jax.Array:
         """M = T G^m."""
-        require_dense(self.code.n, "The cycle kernel")
+        require_dense(self.code.label_bits, "The cycle kernel")
         return _cycle_kernel(*self.evaluator.bind_interval(noise, m))
 
     def accepted_block(self, noise: Noise, m: Any = 1) -> jax.Array:
@@ -178,7 +179,9 @@ class CycleModel(Model):
 
     def joint_kernel(self, noise: Noise) -> jax.Array:
         """T': the check before post-selection. Index q 2^a + y is label q, detector bits y."""
-        require_dense(self.code.n + self.evaluator.solver.check.table.detectors, "The joint kernel")
+        require_dense(
+            self.code.label_bits + self.evaluator.solver.check.table.detectors, "The joint kernel"
+        )
         return _joint_kernel(*self.evaluator.bind(noise, [0]))
 
     def state(self, index: int) -> State:
@@ -187,7 +190,7 @@ class CycleModel(Model):
         >>> CycleModel(Code.named("4,2,2")).state(6)
         State(sector='leakage', syndrome=(1, 0), logical=(0, 1))
         """
-        n, k, index = self.code.n, self.code.k, as_count(index, "index")
+        n, k, index = self.code.label_bits, self.code.k, as_count(index, "index")
         if index > 1 << n:
             raise JaxqedError(f"index is {index}. The last state, rejection, is 2^{n}.")
         if index == 1 << n:

@@ -36,12 +36,13 @@ class Enumerator:
     """Coefficients are indexed [tally of the first cycle and then the second, total weight]."""
 
     def __init__(self, check: Stage, gate: Stage) -> None:
-        self.check, self.gate, self.n = check, gate, check.labels.code.n
+        self.check, self.gate = check, gate
+        self.n, self.qubits = check.labels.bits, check.labels.code.n
 
     @cached_property
     def _counts(self) -> np.ndarray:
         """Entry [w, c] counts the Paulis of weight w that change the label by c."""
-        counts, labels = np.zeros((self.n + 1, 1 << self.n)), np.arange(1 << self.n)
+        counts, labels = np.zeros((self.qubits + 1, 1 << self.n)), np.arange(1 << self.n)
         counts[0, 0] = 1
         for channel in self.gate.table.channels:
             x, z = map(self.gate.joint, channel.basis)
@@ -60,7 +61,7 @@ class Enumerator:
     def from_blocks(self, accepted: jax.Array, rejected: jax.Array) -> jax.Array:
         first, later, between = self._factors(accepted, rejected, jnp, matmul)
         both = jnp.concatenate([first.reshape(3, -1), matmul(later, between).reshape(3, -1)])
-        return matmul(both, _by_total(self.n + 1))
+        return matmul(both, _by_total(self.qubits + 1))
 
     @cached_property
     def _failing(self) -> list[list[int]]:
@@ -104,7 +105,7 @@ class Enumerator:
         parts = np.multiply.outer(np.array(unseen, float), first), later[:, None] @ between
         both = np.concatenate([part.reshape(size * size, 3, -1) for part in parts], 1)
         halved = _by_total(size) / 2.0 ** np.arange(2 * size - 1)
-        return np.tensordot(halved, both @ _by_total(n + 1), (0, 0))
+        return np.tensordot(halved, both @ _by_total(self.qubits + 1), (0, 0))
 
     def from_table(self, eps: jax.Array) -> jax.Array:
         faults = np.arange(len(self._table), dtype=float)
@@ -114,7 +115,7 @@ class Enumerator:
         return matmul(chances, self._table.reshape(len(faults), -1)).reshape(6, -1)
 
     def tallies(self, coefficients: jax.Array, eta: jax.Array, m: jax.Array) -> tuple[Tally, Tally]:
-        each, top = -repeat(-4 / 3 * eta, m) / 4, 2 * self.n
+        each, top = -repeat(-4 / 3 * eta, m) / 4, 2 * self.qubits
         monomials = [each**w * (1 - 3 * each) ** (top - w) for w in range(top + 1)]
         # Written out, the sums fuse into the rates; a matrix product would pass through memory.
         values = jnp.unstack(sum(map(jnp.multiply, coefficients.T, monomials)))

@@ -21,7 +21,7 @@ from jaxqed.noise.layers import LayerSpectrum
 class RegisterCycle:
     def __init__(self, check: Stage, gate: Stage, spectrum: LayerSpectrum) -> None:
         self.check, self.gate, self.spectrum = check, gate, spectrum
-        self.n = check.labels.code.n
+        self.n = check.labels.bits
 
     def _before_check(self, label: int) -> int:
         """The rows flipped by a change of label that the check has yet to see."""

@@ -38,7 +38,7 @@ class Solver:
     def __init__(self, check: Stage, gate: Stage, baseline_qubits: int, plain_gate: bool) -> None:
         self.check, self.gate = check, gate
         self.baseline_qubits, self.plain_gate = baseline_qubits, plain_gate
-        self.n = check.labels.code.n
+        self.n = check.labels.bits
         self.spectrum = LayerSpectrum(gate.table)
         self.dense = DenseCycle(check, gate, self.spectrum)
         self.register = RegisterCycle(check, gate, self.spectrum)
@@ -94,7 +94,8 @@ class Solver:
         """The fault probability of one physical gate, for the baseline."""
         if not isinstance(self.gate.noise, ClassNoise):
             strengths = self.gate.noise.by_qubit(noise, self.gate.labels.data)
-            spared = jax.lax.scan(lambda a, p: (compose(a, -p), None), jnp.zeros(self.n), strengths)
+            start = jnp.zeros(strengths.shape[1])
+            spared = jax.lax.scan(lambda a, p: (compose(a, -p), None), start, strengths)
             return -spared[0].mean()
         source = source_key("eta" if "eta" in self.gate.noise.members else "eta2", noise) or "eta"
         value = noise[source]
@@ -128,7 +129,12 @@ class Solver:
 
     def is_uniform(self, noise: Noise, m: Interval) -> bool:
         """Whether two cycles are polynomials in one depolarizing strength."""
-        if not self.plain_gate or self.n > DENSE_QUBITS or isinstance(m, list) or "bias" in noise:
+        if (
+            not self.plain_gate
+            or self.enumerator.qubits > DENSE_QUBITS
+            or isinstance(m, list)
+            or "bias" in noise
+        ):
             return False
         value = noise[source_key("eta", noise) or "eta"]
         return not isinstance(value, Mapping) and not np.ndim(value)

@@ -29,7 +29,7 @@ class UnrolledCycles:
         self, check: Stage, gate: Stage, spectrum: LayerSpectrum, cycles: int, rival: int | None
     ) -> None:
         self.check, self.gate, self.spectrum = check, gate, spectrum
-        self.n, self.cycles, self.rival = check.labels.code.n, cycles, rival
+        self.n, self.cycles, self.rival = check.labels.bits, cycles, rival
 
     def _placed(self, mask: Mask, detectors: int, cycle: int, seen_from: int) -> Mask:
         """A fault in `cycle`, whose change of label is seen by the checks from `seen_from` on."""

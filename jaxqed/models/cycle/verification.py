@@ -37,7 +37,7 @@ def require_preserved_labels(labels: Labels, operations: list[Operation], what: 
     n = labels.code.n
     probed = labels.probed([op for op in operations if op.name != "DETECTOR"], labels.paulis)
     table = circuit_faults(probed, lambda _, j: disturbed(j, "leaves it random"))
-    for j in np.flatnonzero(assemble(probed).reference_sample()[-n:]).tolist():
+    for j in np.flatnonzero(assemble(probed).reference_sample()[-labels.bits :]).tolist():
         raise JaxqedError(disturbed(j, "flips its sign"))
     for mask, label in zip(probe_masks(table, n), error_columns(labels.paulis), strict=True):
         for j in gf2.set_bits(split(mask, 0)[1] ^ label):
@@ -50,7 +50,7 @@ def verify_detectors(
     """Detectors must be deterministic and blind to the logicals, and should see every syndrome."""
     n, k = labels.code.n, labels.code.k
     table = circuit_faults(labels.probed(operations, labels.paulis), random_row)
-    fired = readouts(probe_masks(table, n), table.detectors, n)
+    fired = readouts(probe_masks(table, n), table.detectors, labels.bits)
     for j in range(k):
         if fired[j]:
             raise JaxqedError(
@@ -58,9 +58,10 @@ def verify_detectors(
                 f"{labels.name(j)}. Detect only stabilizers and flags."
             )
     if missed := gf2.dependencies(fired[k:]):
+        total = labels.bits - k
         violated = ", ".join(labels.name(k + j) for j in gf2.set_bits(missed[0]))
         warn(
-            f"The check misses some syndromes: it measures {n - k - len(missed)} of the {n - k} "
+            f"The check misses some syndromes: it measures {total - len(missed)} of the {total} "
             f"independent stabilizers. A state that violates only {violated} is accepted for ever, "
             "and counts as a logical error."
         )
