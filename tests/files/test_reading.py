@@ -164,6 +164,7 @@ PARSERS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore::jaxqed.JaxqedWarning")
 @pytest.mark.parametrize("kind", PARSERS)
 @settings(max_examples=300)
 @given(data=st.data())
