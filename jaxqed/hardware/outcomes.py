@@ -27,7 +27,7 @@ def classified(
 ) -> list[tuple[int, int, int]]:
     """The shots, the accepted and the correct ones, in each dictionary of counts."""
     masks, width = _parities(circuit)
-    signs = circuit.reference_detector_and_observable_signs()
+    signs = noiseless_parities(circuit)
     checks, observables = ([*zip(m, s, strict=True)] for m, s in zip(masks, signs, strict=True))
     checks = checks if postselected is None else [checks[i] for i in postselected]
 
@@ -41,6 +41,15 @@ def classified(
         correct = sum(n for value, n in accepted if noiseless(value, observables))
         rows.append((sum(n for _, n in shots), sum(n for _, n in accepted), correct))
     return rows
+
+
+def noiseless_parities(circuit: stim.Circuit) -> tuple[Any, Any]:
+    if re.search(r"\[(?:T[],]|R_|U3)", str(circuit)):
+        raise JaxqedError(
+            "The circuit has a non-Clifford gate, so Stim cannot give its noiseless parities. "
+            "Count the accepted shots yourself, and use Counts."
+        )
+    return circuit.reference_detector_and_observable_signs()
 
 
 def _parities(circuit: stim.Circuit) -> tuple[list[list[int]], int]:
