@@ -30,6 +30,9 @@ class Span:
     def __contains__(self, vector: int) -> bool:
         return not self.reduce(vector)[0]
 
+    def basis(self) -> list[int]:
+        return [vector for vector, _ in self.rows.values()]
+
     def copy(self) -> "Span":
         twin = Span()
         twin.rows = self.rows.copy()
@@ -68,6 +71,11 @@ def set_bits(vector: int) -> Iterator[int]:
         lowest = vector & -vector
         yield lowest.bit_length() - 1
         vector ^= lowest
+
+
+def vector(positions: Iterable[int]) -> int:
+    """The vector with ones at these different positions."""
+    return sum(1 << position for position in positions)
 
 
 def combine(vectors: list[int] | tuple[int, ...], positions: Iterable[int]) -> int:

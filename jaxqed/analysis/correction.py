@@ -28,7 +28,7 @@ def correction_kernel(
     State s 2^n + q is label q with decoder memory s, and the last state is rejection.
     """
     destinations = _destinations(model, decoder)
-    states = len(destinations) << model.code.n
+    states = len(destinations) << model.code.label_bits
     limits.require_memory(
         3 * float_bytes() * states * max(states, destinations.shape[1]),
         f"A kernel over {states + 1:,} states",
@@ -43,15 +43,15 @@ def corrected_populations(
 ) -> jax.Array:
     """Row t has the probability of each label, and last of rejection, after t corrected cycles."""
     cycles, destinations = as_count(cycles, "cycles"), _destinations(model, decoder)
-    needed = 2 * (cycles + 1) * float_bytes() << model.code.n
+    needed = 2 * (cycles + 1) * float_bytes() << model.code.label_bits
     limits.require_memory(needed, f"Keeping {cycles:,} cycles", "Ask for fewer.")
     return _populations(_branches(*model.evaluator.bind_interval(noise, m)), destinations, cycles)
 
 
 def _destinations(model: CycleModel, decoder: Decoder | None) -> np.ndarray:
     """For each memory state, where each pair of an outcome and a label leads."""
-    require_dense(model.code.n, "A decoder's kernel")
-    labels, outcomes = 1 << model.code.n, 1 << model.check.num_detectors
+    require_dense(model.code.label_bits, "A decoder's kernel")
+    labels, outcomes = 1 << model.code.label_bits, 1 << model.check.num_detectors
     decoder = lookup_decoder(model) if decoder is None else decoder
     masks, following = np.asarray(decoder.corrections), np.asarray(decoder.next_memory)
     shaped = masks.shape == following.shape and masks.shape[1:] == (outcomes,)

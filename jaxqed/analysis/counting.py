@@ -15,7 +15,7 @@ def graded(stage: Stage, cases: jax.Array, top: int, powers: bool) -> tuple[jax.
 
     The grade counts faults or, with `powers`, factors of the noise, which "no fault" has too.
     """
-    n, channels = stage.labels.code.n, stage.table.channels
+    n, channels = stage.labels.code.label_bits, stage.table.channels
     bits, most = n + stage.table.detectors, max((len(c.cases) for c in channels), default=1)
     what = f"Carrying {top + 1} orders over {bits} bits"
     limits.require_memory((most + 3) * (top + 1) * float_bytes() << bits, what, WITHOUT_MATRICES)

@@ -34,7 +34,7 @@ class Decoder:
 
 
 def _outcome_bits(model: CycleModel, memory: int) -> int:
-    require_dense(model.code.n, "A decoder's kernel")
+    require_dense(model.code.label_bits, "A decoder's kernel")
     bits = model.check.num_detectors
     entries = 1 << min(bits * (memory + 1), 200)
     limits.require_at_most(entries, _MOST_ENTRIES, "decoder entries", "Remember fewer outcomes.")

@@ -53,9 +53,9 @@ def as_kernel(kernel: Any, code: Code | None = None) -> jax.Array:
             "The kernel's last state is not absorbing. Put the target first and rejection last; "
             "for a joint kernel, use reduce_kernel."
         )
-    if code is not None and len(matrix) != (1 << code.n) + 1:
+    if code is not None and len(matrix) != (1 << code.label_bits) + 1:
         raise JaxqedError(
-            f"The kernel has {len(matrix)} states, but {code.name} has 2^{code.n} + 1. "
+            f"The kernel has {len(matrix)} states, but {code.name} has 2^{code.label_bits} + 1. "
             "Give this code's kernel, before any lumping."
         )
     return matrix
@@ -63,7 +63,7 @@ def as_kernel(kernel: Any, code: Code | None = None) -> jax.Array:
 
 def ideal_check(code: Code) -> jax.Array:
     """T_0 of a complete check: it keeps the logical states and rejects all others."""
-    logical = (np.arange(1 << code.n) < 1 << code.k).astype(float)
+    logical = (np.arange(1 << code.label_bits) < 1 << code.k).astype(float)
     return bordered(jnp.diag(logical), jnp.asarray(1 - logical))
 
 

@@ -43,7 +43,7 @@ class Perturbations:
 @checks_classes
 def expansion(model: CycleModel, m: Any = 1, noise: Noise | None = None) -> Expansion:
     """The kernels' derivatives at zero noise, in the units of `model.first_order(noise)`."""
-    require_dense(model.code.n, "The expansion")
+    require_dense(model.code.label_bits, "The expansion")
     return _expansion(*model.evaluator.bind_optional(noise), as_scalar(m, "m", 1))
 
 

@@ -54,8 +54,8 @@ def taylor_rates(model: CycleModel, order: int, m: Any = 1, noise: Noise | None 
 def _checked_order(model: CycleModel, order: int) -> int:
     order = as_count(order, "order")
     limits.require_at_most(order, limits.TAYLOR_ORDER, "orders", "Use the exact rates.")
-    require_dense(model.code.n, "A Taylor coefficient")
-    needed = 2 * (order + 2) ** 2 * float_bytes() << 2 * model.code.n
+    require_dense(model.code.label_bits, "A Taylor coefficient")
+    needed = 2 * (order + 2) ** 2 * float_bytes() << 2 * model.code.label_bits
     limits.require_memory(needed, f"A series of order {order}", WITHOUT_MATRICES)
     return order
 

@@ -25,7 +25,7 @@ class Truncation:
 @checks_classes
 def truncated_kernel(model: CycleModel, noise: Noise, max_faults: int) -> Truncation:
     """T over the patterns of at most z = `max_faults` faults, divided by their probability Z_z."""
-    require_dense(model.code.n, "The truncated kernel")
+    require_dense(model.code.label_bits, "The truncated kernel")
     solver, noise = model.evaluator.bind(noise, [0])
     top = min(as_count(max_faults, "max_faults"), len(solver.check.table.channels))
     return _truncated(solver, noise, top)

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxqed.engine.line.tables import Mixing
 from jaxqed.engine.reindex import IndexMap, index_map, reindex
 
 
@@ -48,22 +47,6 @@ def convolve(a: jax.Array, b: jax.Array) -> jax.Array:
     Reverse mode rebuilds the matrix, which is quicker than storing it.
     """
     return (a[..., :, None] * circulant(b)).sum(-2)
-
-
-def step_distributions(mixing: Mixing, rank: int, probabilities: jax.Array) -> jax.Array:
-    """Each step's distribution over its 2^rank columns."""
-    size = 1 << rank
-    certain = (np.arange(size) == 0).astype(probabilities.dtype)[None, :]
-    table = jnp.zeros((mixing.channels + 1) * size, probabilities.dtype)
-    table = table.at[mixing.slot].add(probabilities[mixing.source]).reshape(-1, size)
-    table = table + certain * non_negative(1 - table.sum(1, keepdims=True))
-    for level in mixing.levels:
-        factors = table[level]
-        table = factors[0]
-        if len(level) > 1:
-            table, _ = jax.lax.scan(lambda a, b: (convolve(a, b), None), table, factors[1:])
-        table = jnp.concatenate([table, certain])
-    return table[:-1]
 
 
 def walsh(values: jax.Array) -> jax.Array:

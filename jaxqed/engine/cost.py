@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jaxqed import limits
 from jaxqed.errors import TooLargeError
 
+SECONDS_PER_UPDATE = 5e-9  # for a line on two CPU cores, with registers larger than the caches
+
 
 @dataclass(frozen=True)
 class Cost:
@@ -15,7 +17,8 @@ class Cost:
 
     `width` is the widest register in bits and `updates` the elements written over all steps.
     `memory` and `gradient_memory` are the peak bytes of a value and of its reverse-mode gradient.
-    `seconds` is a rough time on two CPU cores, without compilation.
+    `seconds` is a rough time on two CPU cores, without compilation. `products` counts the
+    multiplications. A plan past the memory limit runs in `slices`, each with that width and memory.
     """
 
     width: int
@@ -23,10 +26,13 @@ class Cost:
     memory: int
     gradient_memory: int
     seconds: float
+    products: int = 0
+    slices: int = 1
 
     def __str__(self) -> str:
         seconds = f"{self.seconds:,.0f}" if 10 <= self.seconds < 1e9 else f"{self.seconds:.1g}"
-        return f"{self.width} bits, {limits.format_bytes(self.memory)}, about {seconds} s"
+        sliced = f" in each of {self.slices} slices" * (self.slices > 1)
+        return f"{self.width} bits, {limits.format_bytes(self.memory)}{sliced}, about {seconds} s"
 
     @property
     def fits(self) -> bool:
@@ -42,6 +48,8 @@ def total_cost(*costs: Cost) -> Cost:
         memory=max(cost.memory for cost in costs),
         gradient_memory=sum(cost.gradient_memory for cost in costs),
         seconds=math.fsum(cost.seconds for cost in costs),
+        products=sum(cost.products for cost in costs),
+        slices=max(cost.slices for cost in costs),
     )
 
 
@@ -51,6 +59,7 @@ def repeated(cost: Cost, times: int) -> Cost:
         updates=times * cost.updates,
         gradient_memory=times * cost.gradient_memory,
         seconds=times * cost.seconds,
+        products=times * cost.products,
     )
 
 

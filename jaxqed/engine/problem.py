@@ -7,6 +7,7 @@ from typing import NamedTuple
 Mask = frozenset[int]  # the rows flipped
 
 MARK = -1  # the `first` of a channel that is a mark, not a fault
+DENSE_RANK = 7  # a longer ELSE chain is applied case by case instead of as a matrix
 
 
 class Channel(NamedTuple):
@@ -24,7 +25,8 @@ class Problem:
     `inputs` are the masks of the bits of a starting register. A `MARK` channel excuses its mask:
     patterns that need any mark to reach zero are tallied apart, as wrong, rather than dropped.
     Each of `hints` gives a sort key for each channel, as an order worth trying. `rival` is the
-    work of another way to the same answer; a search that cannot beat it stops early.
+    work of another way to the same answer; a search that cannot beat it stops early. In a
+    `signed` problem weights may be negative, though each channel's still sum to 1.
     """
 
     channels: Sequence[Channel]
@@ -32,6 +34,7 @@ class Problem:
     inputs: tuple[Mask, ...] = ()
     hints: tuple[Sequence[float], ...] = ()
     rival: int | None = None
+    signed: bool = False
 
 
 @dataclass
@@ -58,11 +61,13 @@ def independent(masks: Iterable[Mask]) -> list[Mask]:
 
 def gather_blocks(channels: Sequence[Channel]) -> list[Block]:
     """Blocks in circuit order. A channel inside another's span joins it at no cost."""
-    alike: dict[tuple[Mask, ...], Block] = {}
+    alike: dict[tuple[tuple[Mask, ...], int], Block] = {}
     for i, channel in enumerate(channels):
-        if channel.basis not in alike:
-            alike[channel.basis] = Block(independent(channel.basis))
-        alike[channel.basis].members.append(i)
+        # Two long chains in one block would be convolved through a matrix over all their columns.
+        key = channel.basis, i if len(channel.basis) > DENSE_RANK else -1
+        if key not in alike:
+            alike[key] = Block(independent(channel.basis))
+        alike[key].members.append(i)
     blocks: list[Block] = []
     holders: dict[Mask, set[int]] = {}
     for block in sorted(alike.values(), key=lambda block: -len(block.basis)):

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 import jax
 
+from jaxqed import limits
 from jaxqed.models.interface import Evaluator
 
 _T = TypeVar("_T")
@@ -53,6 +54,7 @@ def jitted(function: Callable[..., Any], owner: Any, static: tuple[int, ...] = (
 
 def shared(key: str, build: Callable[[], _E]) -> _E:
     """One evaluator for each fingerprint, so that equal models share plans and compiled code."""
+    key += f" in {limits.memory_limit()} bytes"  # plans depend on the limit
     evaluator = _alive[key] = _recent[key] = _alive.get(key) or build()
     _recent.move_to_end(key)
     while len(_recent) > _RECENT:

@@ -25,7 +25,8 @@ def _smallest() -> float:
 
 def cancellation(logical_error: jax.Array, infidelity: jax.Array) -> jax.Array:
     """The relative error of a cycle's logical error, which is a difference of two infidelities."""
-    wrong = jnp.minimum(infidelity, 0.5)
+    # Near the mixed state the error is 1e-15 at most, and the rate has lost its meaning anyway.
+    wrong = jnp.where(_is_single() | (infidelity < 0.1), jnp.minimum(infidelity, 0.5), 0)
     floor = _ROUNDINGS * jnp.finfo(wrong.dtype).eps * wrong
     size = jnp.maximum(abs(logical_error) * (1 - wrong), floor)
     return jax.lax.stop_gradient(floor / jnp.where(size > 0, size, 1))

@@ -61,7 +61,7 @@ def error_budget(
     A circuit's classes are its instructions and its tags, which each cover it once. A location in
     a cycle's gate layer stands for that place in all m layers.
 
-    >>> from jaxqed import Code
+    >>> from jaxqed import Code, CycleModel
     >>> budget = error_budget(CycleModel(Code.named("4,2,2")), {"eps": 1e-3}, m=10)
     >>> list(budget.discard.classes)
     ['eta', 'p1', 'p2', 'readout', 'reset']

@@ -69,10 +69,10 @@ def test_derivatives_match_finite_differences(build, which):
 
 def test_gradients_by_every_form_of_noise():
     model = named("repetition:3")
-    noise = {"p1": 0.0, "p2": np.linspace(0.01, 0.02, 5), "readout": 0.01, "reset": 0.02}
+    noise = {"p2": np.linspace(0.01, 0.02, 5), "readout": 0.01, "reset": 0.02}
     noise |= {"idle": 0.003, "eta": {"X": 0.01, "Y": 0.002}, "bias": 3.0}
     gradient = jax.jit(jax.grad(lambda p: model.rates(p, 4).efficiency))(noise)
-    for key in set(noise) - {"p1"}:
+    for key in noise:
 
         def scaled(t, key=key):
             return model.rates({**noise, key: jax.tree.map(lambda x: t * x, noise[key])}, 4)

@@ -2,18 +2,16 @@
 
 import itertools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 from jaxqed import limits
-from jaxqed.engine.cost import Cost, float_bytes
-from jaxqed.engine.line.order import order_blocks
+from jaxqed.engine.cost import SECONDS_PER_UPDATE, Cost, float_bytes
 from jaxqed.engine.line.packing import STEP_OVERHEAD, pack_blocks
 from jaxqed.engine.line.trellis import Trellis
-from jaxqed.engine.problem import MARK, Block, Channel, Mask, Problem, gather_blocks, independent
+from jaxqed.engine.problem import MARK, Block, Problem
 
-_SECONDS_PER_UPDATE = 5e-9  # measured on two CPU cores, for registers larger than the caches
 _COMPILE_UPDATES = 30_000_000  # compiling one more loop takes as long as this many updates
 _BUFFERS = 3  # a step's input, its gathered copy, and the copy between loops
 _STORED_UPDATES = 2**27  # reverse mode stores every step of a job smaller than this
@@ -34,9 +32,9 @@ class Run(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Schedule:
+class LineSchedule:
     problem: Problem
-    steps: list[Block]
+    blocks: list[Block]  # one for each step
     widths: list[int]
     rank: int
 
@@ -47,7 +45,7 @@ class Schedule:
     @cached_property
     def runs(self) -> list[Run]:
         """Padding a step wastes work and a new loop costs compilation; this balances the two."""
-        ranks = [max(self.rank, len(step.basis)) for step in self.steps]
+        ranks = [max(self.rank, len(step.basis)) for step in self.blocks]
         own = [max(pair) for pair in zip(self.widths, ranks, strict=True)]
         if max(own) > limits.REGISTER_BITS:
             return [Run(i, i + 1, own[i], ranks[i]) for i in range(len(own))]
@@ -78,6 +76,11 @@ class Schedule:
         stored = 2 * inputs + 4 * max(work) if self.checkpointed else inputs + 2 * sum(work)
         # Each step also keeps its matrix, which outweighs a narrow register.
         matrices = sum(run.stop - run.start << 2 * min(run.rank, 7) for run in self.runs)
+        # Each channel has a row of its step's columns, and every eight share a matrix as they mix.
+        for run in self.runs:
+            channels = sum(len(step.members) for step in self.blocks[run.start : run.stop])
+            matrices += channels + run.stop - run.start << run.rank + 1
+            matrices += channels // 8 << 2 * min(run.rank, 7)
         elements = (_BUFFERS * tallies << width) + 2 * matrices
         updates = tallies * sum(work)
         return Cost(
@@ -85,14 +88,13 @@ class Schedule:
             updates=updates,
             memory=elements * float_bytes(),
             gradient_memory=(2 * elements + tallies * stored) * float_bytes(),
-            seconds=min(updates + len(self.steps) * STEP_OVERHEAD, 2**1000) * _SECONDS_PER_UPDATE,
+            seconds=min(updates + len(self.blocks) * STEP_OVERHEAD, 2**1000) * SECONDS_PER_UPDATE,
+            products=tallies * sum(run.updates << min(run.rank, 7) for run in self.runs),
         )
 
 
-def schedule(problem: Problem) -> Schedule:
-    """Order and pack a problem's faults."""
-    problem = _with_inputs_covered(problem)
-    blocks = order_blocks(problem, gather_blocks(problem.channels)) or [Block([])]
+def line_schedule(problem: Problem, blocks: list[Block]) -> LineSchedule:
+    """Pack ordered blocks into steps."""
     widths = Trellis(problem, blocks).widths()
     # A matrix product hides behind memory traffic, so wider registers afford larger ones.
     width = max(widths)
@@ -100,21 +102,7 @@ def schedule(problem: Problem) -> Schedule:
     if 0 < width <= 2 * limits.REGISTER_BITS:
         blocks = pack_blocks(problem, blocks, rank)
         widths = Trellis(problem, blocks).widths()
-    return Schedule(problem, blocks, widths, rank)
-
-
-def _with_inputs_covered(problem: Problem) -> Problem:
-    """Only a step can drop probability, so an input that no fault can cancel gets an empty one."""
-    if not problem.inputs:
-        return problem
-    masks = [Mask([row]) for row in range(problem.keep)]
-    spanned = independent([*masks, *(m for channel in problem.channels for m in channel.basis)])
-    loose = independent([*spanned, *problem.inputs])[len(spanned) :]
-    return replace(
-        problem,
-        channels=[*(Channel((mask,), (), 0) for mask in loose), *problem.channels],
-        hints=tuple([min(keys)] * len(loose) + list(keys) for keys in problem.hints),
-    )
+    return LineSchedule(problem, blocks, widths, rank)
 
 
 def _cheapest_padding(needs: list[int], penalty: int) -> list[int]:

@@ -10,22 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxqed import gf2
-from jaxqed.engine.line.schedule import Run, Schedule
+from jaxqed.engine.line.schedule import LineSchedule, Run
 from jaxqed.engine.line.trellis import Trellis
-from jaxqed.engine.problem import MARK
+from jaxqed.engine.mixing import Mixing, case_columns, mixing_of
+from jaxqed.engine.problem import DENSE_RANK, MARK
 from jaxqed.engine.reindex import IndexMap, basis_images, index_map
-
-DENSE_RANK = 7  # a longer ELSE chain is applied case by case instead of as a matrix
-_FAN_IN = 8
-
-
-class Mixing(NamedTuple):
-    """How the cases' probabilities become each step's distribution over its columns."""
-
-    source: np.ndarray  # the cases that take part
-    slot: np.ndarray  # the flat position of each in the table of channels
-    levels: list[np.ndarray]  # rows of the table so far to convolve; one past the end is no fault
-    channels: int
 
 
 class Tables(NamedTuple):
@@ -45,12 +34,11 @@ class Loop(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class LinePlan:
+    schedule: LineSchedule
     mixings: dict[int, Mixing]  # by rank
     loops: list[Loop]
     output: tuple[IndexMap, IndexMap]
-    marked: bool
-    checkpointed: bool
 
 
 class _Step(NamedTuple):
@@ -60,8 +48,8 @@ class _Step(NamedTuple):
     channels: list[tuple[int, list[int]]]  # each one's first case, and its cases' columns
 
 
-def build_plan(schedule: Schedule) -> Plan:
-    trellis = Trellis(schedule.problem, schedule.steps)
+def line_plan(schedule: LineSchedule) -> LinePlan:
+    trellis = Trellis(schedule.problem, schedule.blocks)
     futures: list[gf2.Span] = []
     trellis.sweep(True, futures)
     previous = alive = trellis.vectors[0]
@@ -91,12 +79,14 @@ def build_plan(schedule: Schedule) -> Plan:
         index_map(basis_images(previous, kept, len(kept))),
         index_map(basis_images(kept, previous, schedule.runs[-1].width)),
     )
-    mixings = {rank: _mixing(steps, rank) for rank, steps in by_rank.items()}
-    return Plan(mixings, loops, output, schedule.marked, schedule.checkpointed)
+    mixings = {
+        rank: mixing_of([s.channels for s in steps], rank) for rank, steps in by_rank.items()
+    }
+    return LinePlan(schedule, mixings, loops, output)
 
 
 def _step(
-    schedule: Schedule, trellis: Trellis, i: int, rank: int, alive: list[int], future: gf2.Span
+    schedule: LineSchedule, trellis: Trellis, i: int, rank: int, alive: list[int], future: gf2.Span
 ) -> tuple[_Step, list[int]]:
     """Step i, and a basis of the states that outlive it."""
     columns = trellis.vectors[i + 1]
@@ -118,25 +108,16 @@ def _step(
     dropped = np.ones(1 << rank, np.float32)
     dropped[gf2.span_table([coordinates.reduce(vector)[1] for vector in surviving])] = 0
     subsets, channels = np.eye(1, 1 << rank, dtype=np.float32)[0], []
-    for member in schedule.steps[i].members:
+    for member in schedule.blocks[i].members:
         channel = schedule.problem.channels[member]
         basis = [coordinates.reduce(trellis.vector(mask))[1] for mask in channel.basis]
         if channel.first == MARK:
             subsets = subsets + subsets[np.arange(1 << rank) ^ basis[0]]
         else:
-            channels.append((channel.first, _case_columns(basis, channel.cases)))
+            channels.append((channel.first, case_columns(basis, channel.cases)))
     subsets[0] -= 1
     padded = columns + [0] * (rank - len(columns))
     return _Step(padded + rows, dropped, subsets, channels), surviving + rows
-
-
-def _case_columns(basis: list[int], cases: tuple[int, ...]) -> list[int]:
-    if len(basis) > 4:
-        return [gf2.combine(basis, gf2.set_bits(case)) for case in cases]
-    table = [0]
-    for vector in basis:
-        table += [vector ^ other for other in table]
-    return [table[case] for case in cases]
 
 
 def _columns(steps: list[_Step]) -> np.ndarray:
@@ -146,28 +127,3 @@ def _columns(steps: list[_Step]) -> np.ndarray:
     for row, columns in zip(table, found, strict=True):
         row[: len(columns)] = [(column, 1) for column in columns]
     return table
-
-
-def _mixing(steps: list[_Step], rank: int) -> Mixing:
-    source, slot, groups, count = [], [], [], 0
-    for step in steps:
-        groups.append(list(range(count, count + len(step.channels))))
-        for first, columns in step.channels:
-            # A case that flips nothing belongs with the probability of no fault.
-            source += [first + case for case, column in enumerate(columns) if column]
-            slot += [count << rank | column for column in columns if column]
-            count += 1
-    levels: list[np.ndarray] = []
-    rows = count
-    while not levels or any(len(group) > 1 for group in groups):
-        longest = max(1, *map(len, groups))
-        # Few large levels compile faster; small ones waste less on padding.
-        fan_in = longest if longest * len(groups) <= 2 * rows + 64 else min(longest, _FAN_IN)
-        chunks: list[list[int]] = []
-        for i, group in enumerate(groups):
-            parts = [group[j : j + fan_in] for j in range(0, max(len(group), 1), fan_in)]
-            groups[i] = list(range(len(chunks), len(chunks) + len(parts)))
-            chunks += [part + [rows] * (fan_in - len(part)) for part in parts]
-        levels.append(np.array(chunks, np.int32).T)
-        rows = len(chunks)
-    return Mixing(np.array(source, np.int32), np.array(slot, np.int32), levels, count)

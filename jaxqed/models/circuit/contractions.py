@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqed.arguments import ratio
-from jaxqed.engine.cost import Cost, require_affordable, total_cost
+from jaxqed.engine.cost import SECONDS_PER_UPDATE, Cost, require_affordable, total_cost
 from jaxqed.engine.execute import execute
-from jaxqed.engine.line.schedule import Schedule, schedule
-from jaxqed.engine.line.tables import Plan, build_plan
+from jaxqed.engine.planning import Plan, Schedule, build_plan, schedule
 from jaxqed.engine.problem import MARK, Channel, Mask, Problem
 from jaxqed.engine.progress import Listener
 from jaxqed.faults.table import FaultTable
@@ -70,8 +69,8 @@ class Contractions:
             kept = self._keeping(range(count))
             if count <= 2 or kept.cost.seconds < _CHEAP_SECONDS:
                 return [kept]
-        tallied = self._tallying(kept.cost.updates if kept else None)
-        if kept and kept.cost.updates <= tallied.cost.updates:
+        tallied = self._tallying(int(kept.cost.seconds / SECONDS_PER_UPDATE) if kept else None)
+        if kept and kept.cost.seconds <= tallied.cost.seconds:
             return [kept]
         return [tallied, self._keeping([])] if tallied.cost.fits else [tallied]
 

@@ -39,7 +39,7 @@ def completed(
     bare = [op for op in unroll(circuit.without_noise()) if op.name != "DETECTOR"]
     bare += labels.readout(labels.paulis)
     circuit_faults(bare, lambda _, j: unprepared(j, "is random"))
-    for j in np.flatnonzero(assemble(bare).reference_sample()[-code.n :]):
+    for j in np.flatnonzero(assemble(bare).reference_sample()[-labels.bits :]):
         if j >= code.k:
             raise JaxqedError(unprepared(int(j), "is -1"))
     if not circuit.num_detectors:

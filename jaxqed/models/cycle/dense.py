@@ -11,8 +11,7 @@ from jaxqed import gf2, limits
 from jaxqed.engine.convolution import circulant, matmul, sheared
 from jaxqed.engine.cost import Cost, float_bytes, require_affordable, total_cost
 from jaxqed.engine.execute import execute
-from jaxqed.engine.line.schedule import Schedule, schedule
-from jaxqed.engine.line.tables import Plan, build_plan
+from jaxqed.engine.planning import Plan, Schedule, build_plan, schedule
 from jaxqed.engine.problem import Channel, Mask, Problem
 from jaxqed.engine.progress import Listener
 from jaxqed.models.cycle.check_and_gate import Stage

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 
 from jaxqed import gf2
 from jaxqed.engine.execute import execute
-from jaxqed.engine.line.schedule import Schedule, schedule
-from jaxqed.engine.line.tables import Plan, build_plan
+from jaxqed.engine.planning import Plan, Schedule, build_plan, schedule
 from jaxqed.engine.problem import Mask, Problem
 from jaxqed.engine.progress import Listener
 from jaxqed.models.cycle.check_and_gate import Stage

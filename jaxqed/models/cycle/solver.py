@@ -49,7 +49,7 @@ class Solver:
         """The cheapest way to run this many cycles."""
         if cycles not in self._choices:
             self._choices[cycles] = min(
-                self._options(cycles), key=lambda pair: (not pair[1].fits, pair[1].updates)
+                self._options(cycles), key=lambda pair: (not pair[1].fits, pair[1].seconds)
             )
         return self._choices[cycles]
 

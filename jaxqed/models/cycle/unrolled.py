@@ -10,8 +10,7 @@ import numpy as np
 from jaxqed import gf2
 from jaxqed.engine.cost import Cost, repeated, total_cost
 from jaxqed.engine.execute import execute
-from jaxqed.engine.line.schedule import Schedule, schedule
-from jaxqed.engine.line.tables import Plan, build_plan
+from jaxqed.engine.planning import Plan, Schedule, build_plan, schedule
 from jaxqed.engine.problem import MARK, Channel, Mask, Problem, independent
 from jaxqed.engine.progress import Listener
 from jaxqed.models.cycle.check_and_gate import Stage
@@ -85,7 +84,7 @@ class UnrolledCycles:
         cut = {mask: Mask(row for row in mask if row >= self.n) for mask in masks}
         channels = [c._replace(basis=tuple(cut[mask] for mask in c.basis)) for c in faults]
         # Dropping rows widens no order, so the one already found is a good start.
-        steps = self._labelled.steps
+        steps = self._labelled.blocks
         turn = {member: i for i, step in enumerate(steps) for member in step.members}
         hints = (self._problem.hints[0], [turn.get(i, 0) for i in range(len(faults))])
         return schedule(replace(self._problem, channels=channels, hints=hints))

@@ -133,4 +133,4 @@ def test_a_noisy_layers_baseline_is_a_qubits_chance_of_any_fault():
 
 def test_a_layer_of_two_qubit_gates_has_eta2_as_its_baseline():
     model = CycleModel(CODE, gate=stim.Circuit("II 0 1 2 3"))
-    close(model.rates({**NOISE, "eta2": 0.01}, 5).physical_error, 1 - 0.99**5)
+    close(model.rates({"eps": 1e-3, "eta2": 0.01}, 5).physical_error, 1 - 0.99**5)

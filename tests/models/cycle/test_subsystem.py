@@ -96,3 +96,18 @@ def test_a_file_with_a_gauge():
 def test_bad_input_is_named(build, message):
     with pytest.raises(JaxqedError, match=message):
         build()
+
+
+def test_a_preparation_may_leave_the_gauge_in_any_state():
+    # Only X0 X2, a gauge operator times a logical error, is both unseen and harmful.
+    noise = "E(0.1) X0 X1\nE(0.2) X0 X2\nE(0.3) Z0"
+    circuit = stim.Circuit(f"H 0\nCX 0 1 0 2 0 3\nMXX 0 1\nX 4\nM 4\nDETECTOR rec[-1]\n{noise}")
+    rates = jaxqed.CircuitModel.preparation(circuit, CODE).rates()
+    close([rates.acceptance, rates.logical_error], [0.7, 0.2])
+
+
+def test_analyses_count_label_bits():
+    noise = {"eps": 1e-5, "eta": 1e-5}
+    series = jaxqed.analysis.taylor_kernel(MODEL, 3)
+    close(np.tensordot(1e-5 ** np.arange(4), series, 1), MODEL.cycle_kernel(noise), atol=1e-14)
+    close(jaxqed.analysis.correction_kernel(MODEL, noise).sum(0), np.ones(9))

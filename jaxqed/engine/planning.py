@@ -1,0 +1,100 @@
+"""From a problem to its cheapest schedule, and from that to index tables."""
+
+from dataclasses import replace
+
+from jaxqed import gf2, limits
+from jaxqed.engine.cost import SECONDS_PER_UPDATE
+from jaxqed.engine.line.order import order_blocks
+from jaxqed.engine.line.schedule import LineSchedule, line_schedule
+from jaxqed.engine.line.tables import LinePlan, line_plan
+from jaxqed.engine.problem import (
+    DENSE_RANK,
+    Block,
+    Channel,
+    Mask,
+    Problem,
+    gather_blocks,
+    independent,
+)
+from jaxqed.engine.progress import announce
+from jaxqed.engine.tree.schedule import TreeSchedule
+from jaxqed.engine.tree.search import best_tree
+from jaxqed.engine.tree.tables import TreePlan, tree_plan
+
+Schedule = LineSchedule | TreeSchedule
+Plan = LinePlan | TreePlan
+
+# A line that is narrower or quicker than this does not repay the import of Numba.
+_NARROW_BITS, _QUICK_SECONDS = 15, 0.15
+_HOPELESS_BITS, _MOST_LEAVES = 56, 4000
+_COMPILE_SECONDS = 0.01  # the part of compiling a wide merge that one run is charged
+_MOST_CUTS, _MOST_SLICED_SECONDS = 14, 6 * 3600
+
+
+def schedule(problem: Problem) -> Schedule:
+    """The best line or, where that is slow, a tree grown from it."""
+    announce(f"ordering {len(problem.channels):,} channels")
+    problem = _with_inputs_covered(problem)
+    blocks = order_blocks(problem, gather_blocks(problem.channels)) or [Block([])]
+    line = line_schedule(problem, blocks)
+    if not _may_gain(line, blocks):
+        return line
+    groups = [*(block.basis for block in blocks), *[problem.inputs] * bool(problem.inputs)]
+    leaves = [[gf2.vector(mask) for mask in group] for group in groups]
+    tree = best_tree(
+        leaves,
+        problem.keep,
+        lambda tree: TreeSchedule(problem, blocks, leaves, tree),
+        line.cost.width,
+    )
+    if not line.cost.fits:
+        return tree if problem.inputs else _fitted(tree)
+    own = sum(merge.loop is None for merge in tree.merges)
+    quicker = tree.cost.seconds + own * _COMPILE_SECONDS < line.cost.seconds
+    return tree if quicker and tree.cost.fits and tree.cost.width <= line.cost.width else line
+
+
+def build_plan(chosen: Schedule) -> Plan:
+    announce("building index tables")
+    return line_plan(chosen) if isinstance(chosen, LineSchedule) else tree_plan(chosen)
+
+
+def _may_gain(line: LineSchedule, blocks: list[Block]) -> bool:
+    cost, problem = line.cost, line.problem
+    cheap = cost.fits and (cost.width <= _NARROW_BITS or cost.seconds < _QUICK_SECONDS)
+    beaten = problem.rival and cost.seconds > 30 * problem.rival * SECONDS_PER_UPDATE
+    return (
+        not (cheap or beaten or line.marked)
+        and max(problem.keep, len(problem.inputs)) <= limits.REGISTER_BITS
+        and cost.width <= _HOPELESS_BITS
+        and 2 < len(blocks) <= _MOST_LEAVES
+        and max(len(block.basis) for block in blocks) <= DENSE_RANK
+    )
+
+
+def _fitted(whole: TreeSchedule) -> TreeSchedule:
+    """The fewest slices that fit in memory, or `whole` if none do in reasonable time."""
+    tree = whole
+    while not tree.cost.fits:
+        excess = (tree.cost.memory // limits.memory_limit()).bit_length()
+        if len(tree.cuts) + excess > _MOST_CUTS or not any(tree.layouts[:-1]):
+            return whole
+        announce(f"cutting a plan of {tree.cost} into more slices")
+        tree = tree.sliced() if tree.cost.seconds <= _MOST_SLICED_SECONDS else tree
+        if tree.cost.seconds > _MOST_SLICED_SECONDS:
+            return whole
+    return tree
+
+
+def _with_inputs_covered(problem: Problem) -> Problem:
+    """Only a step of a line can drop probability, so an input that no fault can cancel gets an empty one."""
+    if not problem.inputs:
+        return problem
+    masks = [Mask([row]) for row in range(problem.keep)]
+    spanned = independent([*masks, *(m for channel in problem.channels for m in channel.basis)])
+    loose = independent([*spanned, *problem.inputs])[len(spanned) :]
+    return replace(
+        problem,
+        channels=[*(Channel((mask,), (), 0) for mask in loose), *problem.channels],
+        hints=tuple([min(keys)] * len(loose) + list(keys) for keys in problem.hints),
+    )

@@ -1,0 +1,1 @@
+"""Plans that merge tables pairwise, as a tree."""

@@ -1,0 +1,62 @@
+"""Running a tree in slices, spread over JAX's devices.
+
+A slice fixes the value of each cut row. Shifting some leaves' columns turns those values into
+zeros, so one plan serves every slice.
+"""
+
+from collections.abc import Callable
+from functools import reduce
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxqed import gf2
+from jaxqed.engine.state import State, varying_like
+
+
+def sum_of_slices(
+    contract: Callable[[jax.Array], State], leaves: jax.Array, shifts: np.ndarray, keep: int
+) -> State:
+    # Inside a caller's mesh, or a sweep's, the devices are already spoken for.
+    devices = jax.devices() if jax.sharding.get_abstract_mesh().empty else [None]
+    count = min(1 << len(devices).bit_length() - 1, 1 << len(shifts))
+    table = gf2.span_table(shifts.T).T.astype(np.int32)
+
+    @jax.checkpoint
+    def one(leaves: jax.Array, shift: jax.Array) -> State:
+        columns = np.arange(leaves.shape[1], dtype=np.int32)[None] ^ shift[:-1, None]
+        state = contract(jnp.take_along_axis(leaves, columns, 1))
+        register = state.register[jnp.arange(1 << keep, dtype=np.int32) ^ shift[-1]]
+        # The first slice counts the others' survivors among its losses.
+        lost = jnp.where(shift.any(), -register.sum() * state.weight, state.lost)
+        return state._replace(register=register, lost=lost)
+
+    def share(leaves: jax.Array, table: jax.Array) -> State:
+        empty = State(jnp.zeros(1 << keep), jnp.zeros(()), jnp.full((), -jnp.inf), jnp.zeros(()))
+        start = varying_like(empty, leaves)
+        return jax.lax.scan(lambda a, shift: (_add(a, one(leaves, shift)), None), start, table)[0]
+
+    if count == 1:
+        total = share(leaves, table)
+    else:
+
+        def gathered(leaves: jax.Array, table: jax.Array) -> State:
+            parts = jax.lax.all_gather(share(leaves, table), "slices")
+            return reduce(_add, (State(*part) for part in zip(*parts, strict=True)))
+
+        total = jax.shard_map(
+            gathered,
+            mesh=Mesh(np.array(devices[:count]), ("slices",)),
+            in_specs=(PartitionSpec(), PartitionSpec("slices")),
+            out_specs=PartitionSpec(),
+            check_vma=False,
+        )(leaves, table)
+    return total._replace(lost=jnp.maximum(total.lost, 0))
+
+
+def _add(a: State, b: State) -> State:
+    log = jax.lax.stop_gradient(jnp.maximum(a.log_weight, b.log_weight))
+    register = a.register * jnp.exp(a.log_weight - log) + b.register * jnp.exp(b.log_weight - log)
+    return State(register, jnp.exp(log), log, a.lost + b.lost)
