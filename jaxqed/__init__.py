@@ -24,6 +24,7 @@ from jaxqed.noise.placement import add_noise
 
 if TYPE_CHECKING:
     from jaxqed import analysis, optimize, plot
+    from jaxqed.models.circuit.estimate import EstimatedModel, EstimatedRates
     from jaxqed.studies.count_files import read_counts
     from jaxqed.studies.counts import Counts
     from jaxqed.studies.error_budget import ErrorBudget, Sensitivity, error_budget
@@ -42,6 +43,8 @@ _SUBPACKAGES = ("analysis", "optimize", "plot")
 _HOMES = {
     "Counts": "studies.counts",
     "ErrorBudget": "studies.error_budget",
+    "EstimatedModel": "models.circuit.estimate",
+    "EstimatedRates": "models.circuit.estimate",
     "Fit": "studies.fit",
     "Sensitivity": "studies.error_budget",
     "error_budget": "studies.error_budget",
@@ -60,6 +63,8 @@ __all__ = [
     "Counts",
     "CycleModel",
     "ErrorBudget",
+    "EstimatedModel",
+    "EstimatedRates",
     "FirstOrder",
     "Fit",
     "JaxqedError",

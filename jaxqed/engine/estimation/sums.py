@@ -1,0 +1,158 @@
+"""Rates and their errors from the samples, at any noise.
+
+An undetected pattern is a union of minimal undetected sets. If those were independent, each would
+be one more flip, and the rates would follow exactly. Sets that share a flip are not, and that
+overlap is the method's bias. Most of it is corrected here, and its size is reported.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqed.engine.estimation.flips import Flips, sum_by
+from jaxqed.engine.estimation.sample import GROUPS, Sample
+
+FEWEST_SAMPLES = 200
+LARGEST_ERROR = 0.25
+_LARGEST_BIAS = 0.05
+_ACCEPTANCE_ERROR = 0.01
+_LARGEST_SPAN = 256
+
+# Two sets may share several flips, so summing over flips counts their overlap once or more.
+_OVERLAP, _OVERLAP_DOUBT = 0.75, 0.5
+
+
+class Terms(NamedTuple):
+    """For each set of a sample."""
+
+    values: Any  # its part of the sum
+    odds: Any
+    harmless: Any  # the odds of the other harmless sets that overlap it
+    failing: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """`steering` has the odds of each flip that the masses of the samples refer to."""
+
+    flips: Flips
+    steering: np.ndarray
+    failing: Sample
+    harmless: Sample
+
+    def rates(self, cases: Any, xp: Any = jnp) -> dict[str, Any]:
+        """`sparse` and `biased` are 1 where that makes the result unreliable."""
+        odds, log_acceptance, past_half = self.flips.odds(cases, xp)
+        ratios = odds / self.steering
+        bad, good = self._terms(ratios, xp)
+        for sample, terms in ((self.failing, bad), (self.harmless, good)):
+            # A flip that fires no detector has been left out of both parts of the acceptance.
+            counted = self.flips.detected[sample.members[sample.starts]]
+            damping = 1 + _OVERLAP / 2 * xp.maximum(terms.harmless + terms.failing, 0)
+            logs = terms.values * _over_argument(xp.log1p, terms.odds, -1 / 2, xp) / damping
+            log_acceptance = log_acceptance + xp.where(counted, logs, 0).sum()
+        log_acceptance = xp.where(log_acceptance > 0, 0, log_acceptance)
+        error = self._error(bad, xp)
+        frozen = jax.lax.stop_gradient if xp is jnp else lambda tree: tree
+        spread, bias, sparse, biased = self._doubts(xp, *frozen((ratios, bad, good, error)))
+        biased |= past_half
+        if not self.flips.observables or self.is_empty_handed:
+            error, sparse = xp.nan, sparse | self.is_empty_handed
+        error = error * xp.where(log_acceptance == -xp.inf, xp.nan, 1)
+        size = xp.where(error > 0, error, 1 + 0 * error)
+        return {
+            "acceptance": xp.exp(log_acceptance),
+            "discard": 0 - xp.expm1(log_acceptance),
+            "logical_error": error,
+            "standard_error": xp.hypot(spread, bias) * size / frozen(size),
+            "bias": bias * size / frozen(size),
+            "sparse": sparse,
+            "biased": biased,
+        }
+
+    @property
+    def is_empty_handed(self) -> bool:
+        """Whether failing sets exist, but none was found."""
+        return not len(self.failing.sizes) and self.failing.promise > 0
+
+    def _terms(self, ratios: Any, xp: Any) -> list[Terms]:
+        samples, sites = (self.failing, self.harmless), self.flips.sites
+        products = [sample.products(ratios, xp) for sample in samples]
+        values = [s.masses * product for s, product in zip(samples, products, strict=True)]
+        loads = [
+            sum_by(sites, sample.by_flip(own, len(sites), xp), len(sites), xp)[sites]
+            for sample, own in zip(samples, values, strict=True)
+        ]
+        found = []
+        for i, sample in enumerate(samples):
+            odds, overlaps = sample.products(self.steering, np) * products[i], []
+            for j in (1, 0):
+                own = odds * (i == j)
+                total = abs(values[j]).sum() - abs(own)
+                overlaps.append(xp.minimum(sample.sums(loads[j], xp) - sample.sizes * own, total))
+            found.append(Terms(values[i], odds, *overlaps))
+        return found
+
+    def _error(self, bad: Terms, xp: Any) -> Any:
+        """Failing sets that flip the same observables cancel in pairs."""
+        classes, count, parities = self._classes
+        angles = bad.values * _over_argument(xp.arctanh, bad.odds, 0, xp)
+        angles = sum_by(classes, angles / (1 + _OVERLAP * xp.maximum(bad.harmless, 0)), count, xp)
+        angles = xp.where(angles < 0, 0, angles)
+        if parities is None:
+            return -xp.expm1(-xp.log1p(xp.tanh(angles)).sum())
+        return (0 - xp.expm1(-2 * parities @ angles)).mean()
+
+    @cached_property
+    def _classes(self) -> tuple[np.ndarray, int, np.ndarray | None]:
+        """Each failing set's effect, their count, and which each parity of observables sees."""
+        labels, classes = np.unique(self.failing.labels, return_inverse=True)
+        span = {0: 0}
+        for label in labels.tolist():
+            if label not in span:
+                if len(span) == _LARGEST_SPAN:
+                    return classes, len(labels), None
+                span |= {label ^ other: len(span) + i for other, i in span.items()}
+        places = np.array([span[label] for label in labels.tolist()], int)
+        return classes, len(labels), np.bitwise_count(np.arange(len(span))[:, None] & places) % 2.0
+
+    def _doubts(self, xp: Any, ratios: Any, bad: Terms, good: Terms, error: Any) -> tuple[Any, ...]:
+        """The logical error's sampling error and bias, and whether either is too large."""
+        rises = abs(ratios) ** (1 / self.flips.faults) * self.flips.detected
+        weights = self.steering * self.flips.detected
+        mean, scatter, shift = (rises * weights).sum() / (weights.sum() or 1), 0.0, 0.0
+        for sample, terms in ((self.harmless, good), (self.failing, bad)):
+            # Squares of the values themselves could underflow.
+            total = abs(terms.values).sum()
+            unit = xp.where(total > 0, total, 1)
+            parts, unseen = terms.values / unit, sample.unseen(rises, mean, xp)
+            spread = xp.hypot(unit * xp.sqrt(sample.variance(parts, xp)), unseen)
+            tail = sample.tail(terms.values, xp)
+            scatter += spread
+            overlap = (abs(terms.values) * (abs(terms.harmless) + abs(terms.failing))).sum()
+            shift += tail + _OVERLAP_DOUBT / 2 * overlap
+        _, count, parities = self._classes
+        # Overlap between sets with one effect changes the error only in third order.
+        rivals = bad.failing**2 if count == 1 else abs(bad.failing) / 2
+        relative = (abs(parts) * (_OVERLAP_DOUBT * abs(bad.harmless) + rivals)).sum()
+        relative += 1e3 * xp.finfo(parts.dtype).eps + (total**2 / 6 if parities is None else 0)
+        bias = relative * xp.minimum(total, 1) + tail
+        lucky = (parts**2 * (1 - self.failing.chances)).sum()
+        sparse = (spread > LARGEST_ERROR * error) | (lucky * FEWEST_SAMPLES > 1)
+        biased = (bias > _LARGEST_BIAS * error) | (shift > _ACCEPTANCE_ERROR / 2)
+        sparse |= 3 * scatter > _ACCEPTANCE_ERROR - xp.minimum(shift, _ACCEPTANCE_ERROR / 2)
+        sparse |= any(
+            0 < np.count_nonzero(s.efforts) < GROUPS for s in (self.failing, self.harmless)
+        )
+        return spread, bias, sparse, biased
+
+
+def _over_argument(function: Any, x: Any, slope: float, xp: Any) -> Any:
+    """function(x) / x, for one that begins x + slope x^2 + x^3 / 3."""
+    small, largest = abs(x) < 1e-5, 1 - 8 * xp.finfo(x.dtype).eps
+    safe = xp.where(small, 0.5, xp.clip(x, -largest, largest))
+    return xp.where(small, 1 + x * (slope + x / 3), function(safe) / safe)
