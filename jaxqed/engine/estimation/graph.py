@@ -68,7 +68,7 @@ def build_graph(flips: Flips, odds: np.ndarray) -> tuple[Graph, np.ndarray]:
         flips.sites[order].astype(np.uint32),
         roots,
         np.array(table, np.int32),
-        np.clip((1 if paths else 2) * np.sqrt(totals), 1e-30, 0.7),
+        np.clip((1 if paths else 3) * np.sqrt(totals), 1e-30, 0.8),
         np.diff(by_detector.indptr) * 1.0,
         paths.leads if paths else np.ones(len(totals) + 1),
         int(np.unique(keys[seen, 0], return_counts=True)[1].max(initial=1)),

@@ -22,8 +22,8 @@ from jaxqed.engine.estimation.sample import GROUPS, Sample
 from jaxqed.engine.estimation.sums import FEWEST_SAMPLES, LARGEST_ERROR, Sums
 
 _LARGEST_SET = 110  # keys of 128 bits cannot tell whether much larger sets are minimal
-_PILOT, _LARGEST_POPULATION = 1024, 2**19
-_RUNS_TO_DOUBLE = 12
+_PILOT, _LARGEST_POPULATION = 1024, 2**20
+_RUNS_TO_DOUBLE = 14
 _KEPT = 2048  # sets in each group, of a size that matters
 _HOPELESS = 30  # with a larger sum of odds, the sets overlap too much for any estimate
 
@@ -111,8 +111,9 @@ class _Search:
         """Add runs until the precision is reached, and return whether it was."""
         kept, rng = (shares * _KEPT / (1 + 3 * self.harmless)).astype(int).tolist(), self._rng(1, 0)
         with closing(self._runs(population, [*shares[1:], 0], max(kept))) as runs:
-            for count, (effort, levels) in enumerate(runs, 1):
-                groups.add(levels, effort, kept, rng)
+            for count, (size, levels) in enumerate(runs, 1):
+                # Variance falls faster than the population grows, as fewer levels need thinning.
+                groups.add(levels, (size / population) ** 2, kept, rng)
                 standing = groups.standing()
                 self.progress(standing.error if count > 4 else math.inf)
                 # Stopping at the first lucky moment would favour error bars that are too small.

@@ -157,12 +157,19 @@ def test_a_wide_circuit_with_a_closed_form():
     assert wide.fault_distance == 25
 
 
+def with_a_hidden_path():
+    """No sample holds the path, whose odds rise from 1e-60 to 1e-5."""
+    model = calibration.memory("color_code:memory_xyz", 3, 4, 1e-3).detector_error_model()
+    path = str(error_model(ladder(5, 1e-12, 100))).replace("error", "error[hidden]")
+    return estimated(model + stim.DetectorErrorModel(path))
+
+
 @pytest.mark.parametrize(
     ("build", "noise", "cause"),
     [
         (surface, {"scale": 30}, "so strong"),
         (lambda: estimated(stim.Circuit("X_ERROR(0.6) 0" + reading(1))), {}, "so strong"),
-        (lambda: estimated(generate.memory(5, 3, 1e-6)), {"X_ERROR": 1e4}, "too few"),
+        (with_a_hidden_path, {"tag:hidden": 1e11}, "too few"),
     ],
 )
 def test_an_unreliable_result_is_flagged(build, noise, cause):
