@@ -96,6 +96,17 @@ def dependencies(vectors: Iterable[int]) -> list[int]:
     return found
 
 
+def shortest_runs(span: Span) -> list[tuple[int, int]]:
+    """A tagged basis in which each vector's ones lie within as short a run as they can."""
+    by_start: dict[int, tuple[int, int]] = {}
+    for key in sorted(span.rows):
+        bits, tag = span.rows[key]
+        while other := by_start.get(bits & -bits):
+            bits, tag = bits ^ other[0], tag ^ other[1]
+        by_start[bits & -bits] = bits, tag
+    return list(by_start.values())
+
+
 def span_table(basis: np.ndarray | list[int]) -> np.ndarray:
     """Every XOR of the vectors along the last axis: entry i combines the set bits of i."""
     vectors = np.asarray(basis, dtype=np.int64)

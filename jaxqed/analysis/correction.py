@@ -12,6 +12,7 @@ from jaxqed.analysis.decoders import REJECT, Decoder, lookup_decoder
 from jaxqed.arguments import Noise, as_count
 from jaxqed.engine.convolution import matmul
 from jaxqed.engine.cost import float_bytes
+from jaxqed.engine.state import scan
 from jaxqed.errors import JaxqedError, checks_classes
 from jaxqed.models.compilation import compiled
 from jaxqed.models.cycle.dense import WITHOUT_MATRICES, require_dense
@@ -95,4 +96,4 @@ def _populations(branches: jax.Array, destinations: jax.Array, cycles: int) -> j
         return following.at[-1].add(state[-1]), jnp.append(by_memory.sum(0), state[-1])
 
     start = jnp.zeros(len(destinations) * labels + 1).at[0].set(1)
-    return jax.lax.scan(cycle, start, length=cycles + 1)[1]
+    return scan(cycle, start, length=cycles + 1)[1]

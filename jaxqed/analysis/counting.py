@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxqed import gf2, limits
 from jaxqed.engine.cost import float_bytes
+from jaxqed.engine.state import scan
 from jaxqed.models.cycle.check_and_gate import Stage
 from jaxqed.models.cycle.dense import WITHOUT_MATRICES, accepted_and_rejected
 
@@ -36,7 +37,7 @@ def graded(stage: Stage, cases: jax.Array, top: int, powers: bool) -> tuple[jax.
         return kept.at[1:].add(raised), total * register[-1].sum()
 
     start = jnp.zeros((top + 1, 1 << bits)).at[0, 0].set(1)
-    register, above = jax.lax.scan(step, start, (jnp.asarray(masks), jnp.append(cases, 0)[source]))
+    register, above = scan(step, start, (jnp.asarray(masks), jnp.append(cases, 0)[source]))
     return register.reshape(top + 1, -1, 1 << n), above.sum()
 
 

@@ -15,6 +15,7 @@ from jaxqed.analysis.counting import check_blocks, graded
 from jaxqed.arguments import Noise, as_count, as_scalar
 from jaxqed.engine.convolution import circulant
 from jaxqed.engine.cost import float_bytes
+from jaxqed.engine.state import scan
 from jaxqed.errors import checks_classes
 from jaxqed.models.compilation import compiled_with_static
 from jaxqed.models.cycle.dense import WITHOUT_MATRICES, require_dense
@@ -84,7 +85,7 @@ def _power(series: jax.Array, m: jax.Array) -> jax.Array:
     """m repeats of a distribution [order, label change], by Horner's rule for (1 + change)^m."""
     unit = jnp.zeros_like(series).at[0, 0].set(1)
     change = circulant(series - unit)
-    return jax.lax.scan(
+    return scan(
         lambda total, weight: (weight * unit + _times(change, total), None),
         jnp.zeros_like(series),
         _binomials(m, len(series) - 1)[::-1],
@@ -98,7 +99,7 @@ def _spared(strengths: jax.Array, unit: jax.Array) -> jax.Array:
         return series.at[1:].add(-p[None] * series[:-1]), None
 
     start = jnp.outer(unit, jnp.ones(strengths.shape[1]))
-    return jax.lax.scan(times, start, strengths)[0].mean(1, keepdims=True)
+    return scan(times, start, strengths)[0].mean(1, keepdims=True)
 
 
 @compiled_with_static(3)

@@ -12,6 +12,7 @@ from jaxqed.analysis.kernels import as_kernel, ideal_check
 from jaxqed.arguments import as_floats
 from jaxqed.codes.code import Code
 from jaxqed.engine.convolution import matmul
+from jaxqed.engine.state import scan
 from jaxqed.errors import JaxqedError, checks_classes
 
 _SQUARINGS = 56  # past 2^53 cycles, any gap that a float can hold has closed
@@ -82,9 +83,9 @@ def _long_run(kernel: jax.Array) -> LongRun:
         power, visits = pair
         return (matmul(power, power), visits + matmul(power, visits)), None
 
-    state = jax.lax.scan(square, accepted, length=_SQUARINGS)[0][:, 0]
+    state = scan(square, accepted, length=_SQUARINGS)[0][:, 0]
     rejection = matmul(kernel[-1, :-1], state)
-    visits = jax.lax.scan(double, (accepted, identity[0]), length=_SQUARINGS)[0][1]
+    visits = scan(double, (accepted, identity[0]), length=_SQUARINGS)[0][1]
     return LongRun(state, rejection, jnp.where(rejection == 0, jnp.inf, visits.sum()))
 
 

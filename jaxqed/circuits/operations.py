@@ -43,10 +43,16 @@ class Operation(NamedTuple):
 
     @property
     def is_noisy(self) -> bool:
-        """Whether it writes a probability. I_ERROR and II_ERROR do nothing in Stim."""
+        """Whether it writes a probability. An I_ERROR other than damping does nothing."""
+        if self.name in ("I_ERROR", "II_ERROR"):
+            return self.is_damping
         data = gate_data(self.name)
         can_fail = data.is_noisy_gate or data.produces_measurements
-        return can_fail and bool(self.args) and self.name not in ("I_ERROR", "II_ERROR")
+        return can_fail and bool(self.args)
+
+    @property
+    def is_damping(self) -> bool:
+        return self.name == "I_ERROR" and self.tag.lower().startswith("amplitude_damping")
 
     @property
     def measurements(self) -> int:
@@ -62,13 +68,17 @@ def qubits_of(targets: Iterable[str]) -> tuple[int, ...]:
     return tuple(found)
 
 
-def unroll(circuit: stim.Circuit) -> list[Operation]:
-    """The circuit without REPEAT blocks, refused first if that would be too long."""
+def require_circuit(circuit: object) -> None:
     if not isinstance(circuit, stim.Circuit):
         raise JaxqedError(
             f"Expected a stim.Circuit, not {type(circuit).__name__}. "
             "Use jaxqed.read_circuit for a file, or stim.Circuit for text."
         )
+
+
+def unroll(circuit: stim.Circuit) -> list[Operation]:
+    """The circuit without REPEAT blocks, refused first if that would be too long."""
+    require_circuit(circuit)
     require_unrollable(circuit)
     limits.require_at_most(
         circuit.num_qubits,

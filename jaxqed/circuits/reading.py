@@ -8,12 +8,13 @@ from typing import TypeAlias
 import stim
 
 from jaxqed.circuits.operations import require_nesting
+from jaxqed.circuits.rotations import GATE_NAMES, stand_in_lines
 from jaxqed.errors import JaxqedError, shorten
 from jaxqed.files.text import UNDECODED, normalize, read_text
 
 # Name, tag, the rest. A tag keeps its case and may hold a '#'.
 _LINE = re.compile(r"\s*([^\s\[(#]*)(\[[^\]]*\])?([^#]*)")
-_NON_CLIFFORD = re.compile(r"T|T_DAG|TDG|CCX|CCZ|CS|CS_DAG|CH|TOFFOLI|R_[XYZ]+|R_PAULI|U3?")
+_NON_CLIFFORD = re.compile(r"TDG|CS|CS_DAG|CH|TOFFOLI|R_[XYZ]+")
 _MODEL_WORDS = ("error", "detector", "logical_observable", "shift_detectors")
 
 Source: TypeAlias = stim.Circuit | stim.DetectorErrorModel
@@ -23,7 +24,7 @@ def read_circuit(path: str | os.PathLike[str]) -> Source:
     """A Stim circuit, or a detector error model if the file holds one.
 
     Unlike `stim.Circuit.from_file`, this takes any encoding and letter case, and its errors give
-    the line.
+    the line. T gates and rotations become tagged stand-ins, such as `S[T]`.
     """
     return parse_circuit(read_text(path), str(path))
 
@@ -44,6 +45,12 @@ def parse_circuit(text: str, source: str) -> Source:
             )
         rest = rest.upper().replace("REC[", "rec[").replace("SWEEP[", "sweep[")
         clean.append((name + tag + re.sub(r"^\s+\(", "(", rest)).rstrip())
+        if name.upper() in GATE_NAMES and not is_model:
+            try:
+                clean[-1] = "\n".join(stand_in_lines(name.upper(), tag[1:-1], rest))
+            except JaxqedError as cause:
+                where = f"line {number} of {source} ({shorten(clean[-1])!r})"
+                raise JaxqedError(f"Cannot read {where}: {cause}.") from None
         # Stim's parser recurses, so depth is checked before it runs.
         depth += (name + rest).count("{") - (name + rest).count("}")
         require_nesting(depth)
@@ -66,8 +73,8 @@ def _located(
             name = _LINE.findall(line)[0][0].upper()
             if _NON_CLIFFORD.fullmatch(name):
                 return JaxqedError(
-                    f"Line {number} of {source} has the non-Clifford gate {name}. Only Clifford "
-                    "circuits are exact here; replace it with a Clifford proxy, such as S for T."
+                    f"Line {number} of {source} has the non-Clifford gate {name}, which is not "
+                    f"known. Write it with these: {', '.join(sorted(GATE_NAMES))}."
                 )
             reason = (
                 "it has a character that is not ASCII" if isinstance(cause, UnicodeError) else cause

@@ -79,10 +79,4 @@ def standard_form(paulis: Sequence[stim.PauliString]) -> dict[int, stim.PauliStr
 def local_generators(paulis: Sequence[stim.PauliString]) -> list[int]:
     """Subsets whose products generate the same group, each over a shortest run of qubits."""
     span = gf2.Span.tagged(gf2.pack(np.stack(p.to_numpy(), axis=1).ravel()) for p in paulis)
-    by_start: dict[int, tuple[int, int]] = {}
-    for key in sorted(span.rows):
-        bits, subset = span.rows[key]
-        while other := by_start.get(bits & -bits):
-            bits, subset = bits ^ other[0], subset ^ other[1]
-        by_start[bits & -bits] = bits, subset
-    return [subset for _, subset in by_start.values()]
+    return [subset for _, subset in gf2.shortest_runs(span)]

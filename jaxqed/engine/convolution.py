@@ -53,6 +53,6 @@ def walsh(values: jax.Array) -> jax.Array:
     """The Walsh transform of the last axis, by butterflies, so that equal terms cancel exactly."""
     *batch, size = values.shape
     for bit in range(size.bit_length() - 1):
-        low, high = jnp.unstack(values.reshape(*batch, -1, 2, 1 << bit), axis=-2)
+        low, high = jnp.unstack(values.reshape(*batch, size >> bit + 1, 2, 1 << bit), axis=-2)
         values = jnp.stack([low + high, low - high], axis=-2)
     return values.reshape(*batch, size)

@@ -51,11 +51,22 @@ def reindex(values: jax.Array, forward: IndexMap, backward: IndexMap) -> jax.Arr
 
 
 def _gather(values: jax.Array, high: jax.Array, low: jax.Array, *_: jax.Array) -> jax.Array:
-    read = values.at[..., high[0][:, None] ^ low[0][None, :]].get(
-        mode="promise_in_bounds", wrap_negative_indices=False
+    # Written in `lax`, which traces several times faster than indexing does.
+    batch, shape = values.shape[:-1], (2, high.shape[1], low.shape[1])
+    both = jax.lax.broadcast_in_dim(high, shape, (0, 1)) ^ jax.lax.broadcast_in_dim(
+        low, shape, (0, 2)
     )
-    inside = jnp.broadcast_to(high[1][:, None] == low[1][None, :], read.shape)
-    return jnp.where(inside, read, 0).reshape(*values.shape[:-1], high.shape[1] * low.shape[1])
+    index, outside = (jax.lax.index_in_dim(both, i, keepdims=False) for i in (0, 1))
+    last = len(batch)
+    read = jax.lax.gather(
+        values,
+        jax.lax.reshape(index, (index.size, 1)),
+        jax.lax.GatherDimensionNumbers(tuple(range(last)), (last,), (last,)),
+        (*batch, 1),
+        mode="promise_in_bounds",
+    )
+    inside = jax.lax.broadcast(jax.lax.reshape(outside == 0, (index.size,)), batch)
+    return jax.lax.select(inside, read, jax.lax.full_like(read, 0))
 
 
 def _shape(values: Any, high: Any, low: Any, *_: Any) -> Any:

@@ -1,10 +1,9 @@
-"""What running a plan gives."""
+"""What running a plan gives, and the loop that carries it."""
 
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
-
-_T = TypeVar("_T")
 
 
 class State(NamedTuple):
@@ -20,16 +19,20 @@ class State(NamedTuple):
     lost: jax.Array  # the probability dropped so far, summed rather than subtracted from 1
 
 
-def varying_like(start: _T, values: Any) -> _T:
-    """`start`, typed for a loop that reads `values`. In `shard_map` they may vary by device."""
-    axes = frozenset().union(*map(_varying_axes, jax.tree.leaves(values)))
+def scan(
+    step: Callable[[Any, Any], Any], start: Any, entries: Any = None, length: int | None = None
+) -> Any:
+    """`jax.lax.scan`, whose carry may start as a constant and come to vary across a `shard_map`."""
+    mesh = jax.sharding.get_abstract_mesh()
+    if mesh.manual_axes:
+        entry = jax.tree.map(lambda x: x[0], entries)
+        # What one leaf of the carry learns, the others may learn in later steps.
+        ends = jax.tree.leaves(jax.make_jaxpr(step)(start, entry).out_avals)
+        axes = frozenset().union(*(end.manual_axis_type.varying for end in ends))
 
-    def cast(leaf: jax.Array) -> jax.Array:
-        missing = tuple(axes - _varying_axes(leaf))
-        return jax.lax.pcast(leaf, missing, to="varying") if missing else leaf
+        def cast(leaf: jax.Array) -> jax.Array:
+            missing = tuple(axes - jax.typeof(leaf).manual_axis_type.varying)
+            return jax.lax.pcast(leaf, missing, to="varying") if missing else leaf
 
-    return jax.tree.map(cast, start)
-
-
-def _varying_axes(value: Any) -> frozenset[str]:
-    return jax.typeof(value).manual_axis_type.varying
+        start = jax.tree.map(cast, start)
+    return jax.lax.scan(step, start, entries, length=length)

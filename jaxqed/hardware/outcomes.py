@@ -5,7 +5,7 @@ import numbers
 import os
 import re
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import stim
@@ -23,7 +23,10 @@ def is_qiskit_counts(path: str | os.PathLike[str]) -> bool:
 
 
 def classified(
-    counts: Any, circuit: stim.Circuit, postselected: Collection[int] | None
+    counts: Any,
+    circuit: stim.Circuit,
+    postselected: Collection[int] | None,
+    noiseless_parities: Callable[[stim.Circuit], Any],
 ) -> list[tuple[int, int, int]]:
     """The shots, the accepted and the correct ones, in each dictionary of counts."""
     masks, width = _parities(circuit)
@@ -41,15 +44,6 @@ def classified(
         correct = sum(n for value, n in accepted if noiseless(value, observables))
         rows.append((sum(n for _, n in shots), sum(n for _, n in accepted), correct))
     return rows
-
-
-def noiseless_parities(circuit: stim.Circuit) -> tuple[Any, Any]:
-    if re.search(r"\[(?:T[],]|R_|U3)", str(circuit)):
-        raise JaxqedError(
-            "The circuit has a non-Clifford gate, so Stim cannot give its noiseless parities. "
-            "Count the accepted shots yourself, and use Counts."
-        )
-    return circuit.reference_detector_and_observable_signs()
 
 
 def _parities(circuit: stim.Circuit) -> tuple[list[list[int]], int]:

@@ -4,6 +4,7 @@
 """
 
 import functools
+import gc
 import weakref
 from collections import OrderedDict
 from collections.abc import Callable
@@ -22,6 +23,7 @@ _RECENT = 8  # dropped models that are kept, in case an equal one is built again
 _jitted: weakref.WeakKeyDictionary[Any, dict[Any, Any]] = weakref.WeakKeyDictionary()
 _alive: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
 _recent: OrderedDict[str, Evaluator] = OrderedDict()
+_double: bool | None = None
 
 
 def compiled(function: Callable[..., _T], static: tuple[int, ...] = ()) -> Callable[..., _T]:
@@ -40,16 +42,47 @@ def compiled_with_static(*static: int) -> Callable[[Callable[..., _T]], Callable
 
 def jitted(function: Callable[..., Any], owner: Any, static: tuple[int, ...] = ()) -> Any:
     """The jitted `function` of its other arguments. `static` counts the owner as argument 0."""
+    _follow_precision()
     known = _jitted.setdefault(owner, {})
     if function not in known:
         reference = weakref.ref(owner)
 
         def bound(*args: Any) -> Any:
-            return function(reference(), *args)
+            def of_arrays(*arrays: Any) -> Any:
+                given = iter(arrays)
+                own = (x if i in static else next(given) for i, x in enumerate(args, 1))
+                return function(reference(), *own)
+
+            return _laid_out_by_xla(
+                of_arrays, [x for i, x in enumerate(args, 1) if i not in static]
+            )
 
         bound.__name__ = function.__name__
         known[function] = jax.jit(bound, static_argnums=[i - 1 for i in static])
     return known[function]
+
+
+def _laid_out_by_xla(function: Callable[..., _T], args: list[Any]) -> _T:
+    """On a mesh with explicit axes, JAX would ask for the sharding of every gather and scatter."""
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args)]
+    for mesh in (jax.sharding.get_abstract_mesh(), *meshes):
+        if mesh.explicit_axes:
+            with jax.sharding.use_abstract_mesh(mesh):
+                whole = jax.sharding.PartitionSpec()
+                automatic = jax.sharding.auto_axes(
+                    function, axes=mesh.explicit_axes, out_sharding=whole
+                )
+                return automatic(*args)
+    return function(*args)
+
+
+def _follow_precision() -> None:
+    """While a trace lives, JAX keeps the dtype that it gave to each NumPy table."""
+    global _double
+    if _double not in (None, jax.enable_x64.value):
+        jax.clear_caches()
+        gc.collect()
+    _double = jax.enable_x64.value
 
 
 def shared(key: str, build: Callable[[], _E]) -> _E:

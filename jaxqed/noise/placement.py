@@ -161,8 +161,7 @@ def insert_noise(
 
 
 def _is_noise(op: Operation) -> bool:
-    damping = op.name == "I_ERROR" and "amplitude_damping" in ticks.tag_parts(op)
-    return damping or (op.is_noisy and not ticks.is_perfect_measurement(op))
+    return op.is_noisy and not ticks.is_perfect_measurement(op)
 
 
 def _qubits(operations: list[Operation], spectators: Iterable[int] = ()) -> set[int]:

@@ -1,5 +1,6 @@
 """Evaluating a grid block by block, one block on each device."""
 
+import contextlib
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -86,9 +87,10 @@ def run_blocks(grid: Grid, block: Sequence[int], start: int = 0) -> Iterator[Blo
         if mesh is not None:
             sharding = NamedSharding(mesh, _SPLIT)
             axes = [jax.make_array_from_callback(a.shape, sharding, a.__getitem__) for a in axes]
-        return places, _evaluate(
-            grid.evaluator, grid.fixed, axes, tuple(grid.axes), grid.gradients, mesh
-        )
+        with contextlib.nullcontext() if mesh is None else jax.set_mesh(mesh):
+            return places, _evaluate(
+                grid.evaluator, grid.fixed, axes, tuple(grid.axes), grid.gradients, mesh
+            )
 
     pending = launch(start) if start < count else None
     for following in range(start + len(devices), count + len(devices), len(devices)):

@@ -10,6 +10,7 @@ import stim
 from jaxqed.arguments import as_floats
 from jaxqed.errors import JaxqedError
 from jaxqed.hardware.outcomes import classified
+from jaxqed.models.circuit.coherent import noiseless_parities
 from jaxqed.models.circuit.model import CircuitModel
 
 
@@ -92,7 +93,9 @@ class Counts:
         """
         kept = circuit.postselected if isinstance(circuit, CircuitModel) else None
         source = circuit.circuit if isinstance(circuit, CircuitModel) else circuit
-        shots, accepted, correct = zip(*classified(counts, source, kept), strict=True)
+        shots, accepted, correct = zip(
+            *classified(counts, source, kept, noiseless_parities), strict=True
+        )
         return cls(shots, accepted, correct if source.num_observables else None)
 
 

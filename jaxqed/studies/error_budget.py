@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxqed import limits
 from jaxqed.arguments import Noise, as_mapping, as_scalar, is_traced
+from jaxqed.engine.gradient_guard import unguarded
 from jaxqed.engine.progress import Listener, reporting
 from jaxqed.errors import JaxqedError, warn
 from jaxqed.faults.table import Location
@@ -76,16 +77,17 @@ def error_budget(
         warn("m has no effect: a whole circuit has no interval. Leave it out.")
     settings = evaluator.check(noise)
     parts = evaluator.weights(settings)
-    written = [np.asarray(part.written(settings), float) for part in parts.values()]
+    written = [np.asarray(own, float) for own in jitted(_written, evaluator)(settings)]
 
-    def both(listener: Listener | None) -> list[Any]:
+    def both(listener: Listener | None) -> Any:
         pull = jitted(_pull_back, evaluator)
-        if evaluator.cost().gradient_memory >= _LARGE_BYTES:
-            pull = _compiled_for_memory(pull.lower(written, settings, np.ones(2), listener))
-        return [jax.block_until_ready(pull(written, settings, row, listener)) for row in np.eye(2)]
+        with unguarded():
+            if evaluator.cost().gradient_memory >= _LARGE_BYTES:
+                pull = _compiled_for_memory(pull.lower(written, settings, listener))
+            return pull(written, settings, listener)
 
-    pulled = reporting(progress, both)
-    evaluator.review(pulled[0][0])
+    rates, gradients = reporting(progress, both)
+    evaluator.review(rates)
     tables = [part.table for part in parts.values()]
 
     def by_location(cases: Sequence[np.ndarray]) -> np.ndarray:
@@ -96,8 +98,8 @@ def error_budget(
     shares = [part.shares_at(own) for part, own in zip(parts.values(), written, strict=True)]
     classes = [keys for part in parts.values() for keys in part.classes]
     sensitivities = []
-    for name, (rates, gradients) in zip(_RATES, pulled, strict=True):
-        slopes = by_location([s * np.asarray(g) for s, g in zip(shares, gradients, strict=True)])
+    for i, name in enumerate(_RATES):
+        slopes = by_location([s * np.asarray(g)[i] for s, g in zip(shares, gradients, strict=True)])
         sensitivities.append(_sensitivity(float(rates[name]), slopes, probabilities, classes))
     locations = tuple(
         place._replace(part=name or place.part)
@@ -124,21 +126,24 @@ def _compiled_for_memory(lowered: jax.stages.Lowered) -> Any:
     return compiled
 
 
+def _written(evaluator: Evaluator, settings: Settings) -> list[jax.Array]:
+    return [part.written(settings) for part in evaluator.weights(settings).values()]
+
+
 def _pull_back(
     evaluator: Evaluator,
     written: list[jax.Array],
     settings: Settings,
-    weights: jax.Array,
     listener: Listener | None,
 ) -> tuple[dict[str, jax.Array], list[jax.Array]]:
-    """The two rates, and the gradient of their weighted sum by each written probability."""
+    """The two rates, and their gradients by each written probability, from one forward pass."""
 
     def rates(written: list[jax.Array]) -> tuple[jax.Array, dict[str, jax.Array]]:
         found = evaluator.losses(written, settings, listener)
         return jnp.stack([found[name] for name in _RATES]), found
 
     _, pull, found = jax.vjp(rates, written, has_aux=True)
-    return found, pull(weights)[0]
+    return found, jax.lax.map(pull, jnp.eye(2))[0]
 
 
 def _sensitivity(

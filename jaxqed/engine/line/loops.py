@@ -11,7 +11,7 @@ from jaxqed.engine.line.tables import LinePlan, Loop, Tables
 from jaxqed.engine.mixing import step_distributions
 from jaxqed.engine.progress import Listener
 from jaxqed.engine.reindex import reindex
-from jaxqed.engine.state import State, varying_like
+from jaxqed.engine.state import State, scan
 
 _PROGRESS_BITS = 18  # a narrower step is over sooner than a callback
 
@@ -23,7 +23,7 @@ def run_line(
     register = one[None] if inputs is None else inputs
     if plan.schedule.marked:
         register = jnp.stack([register, jnp.zeros_like(register)])
-    state = varying_like(State(register, one, 0 * one, 0 * one), (probabilities, inputs))
+    state = State(register, one, 0 * one, 0 * one)
     signed = plan.schedule.problem.signed
     mixed = {
         r: step_distributions(mixing, r, probabilities, signed)
@@ -32,8 +32,8 @@ def run_line(
     for loop in plan.loops:
         run = loop.run
         own = mixed[run.rank][loop.offset : loop.offset + run.stop - run.start]
-        scan = partial(_scan, loop, signed, listener if run.width >= _PROGRESS_BITS else None)
-        state = (jax.checkpoint(scan) if plan.schedule.checkpointed else scan)(state, own)
+        steps = partial(_scan, loop, signed, listener if run.width >= _PROGRESS_BITS else None)
+        state = (jax.checkpoint(steps) if plan.schedule.checkpointed else steps)(state, own)
     return state._replace(register=reindex(state.register, *plan.output))
 
 
@@ -52,7 +52,7 @@ def _scan(
         return _step(state, signed, *entry), None
 
     steps = loop.tables, kernels, loop.columns
-    return jax.lax.scan(step, state._replace(register=register), steps)[0]
+    return scan(step, state._replace(register=register), steps)[0]
 
 
 def _step(state: State, signed: bool, tables: Tables, kernel: jax.Array, columns: Any) -> State:
@@ -77,4 +77,4 @@ def _by_case(grid: jax.Array, distribution: jax.Array, columns: jax.Array) -> ja
         shifted = grid[..., jnp.arange(grid.shape[-1]) ^ case[0]]
         return total + case[1] * distribution[case[0]] * shifted, None
 
-    return jax.lax.scan(add, jnp.zeros_like(grid), columns)[0]
+    return scan(add, jnp.zeros_like(grid), columns)[0]

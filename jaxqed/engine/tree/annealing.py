@@ -6,11 +6,12 @@ matrix to 64 x 64 bits, its *sketch*, and a node's sketch is the XOR of its chil
 """
 
 import math
+from typing import Any
 
 import numba
 import numpy as np
 
-_compile = numba.njit(cache=True, nogil=True, error_model="numpy")
+_compile: Any = numba.njit(cache=True, nogil=True, error_model="numpy")
 
 
 @_compile

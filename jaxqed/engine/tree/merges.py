@@ -1,31 +1,26 @@
 """A tree's merges in JAX.
 
-Each merge divides its operands by their totals, and reports the logarithms of those and of the
-share of their product that survives. That share comes from the sum of what does not, which keeps
-the digits of a small loss.
+A merge loses the pairs that no other fault can cancel. Summing those, rather than subtracting what
+is left, keeps the digits of a small loss. Tables are rescaled often enough not to underflow.
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
-from jaxqed.engine.convolution import circulant, sheared
+from jaxqed.engine.convolution import sheared
 from jaxqed.engine.progress import Listener
 from jaxqed.engine.reindex import reindex
-from jaxqed.engine.state import State, varying_like
+from jaxqed.engine.state import State, scan
 from jaxqed.engine.tree.tables import SharedLoop, Steps, TreePlan, WideMerge
 
 _einsum = partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 _PROGRESS_ELEMENTS = 2**18
-
-
-class _Totals(NamedTuple):
-    scale: jax.Array
-    loss: jax.Array
+_FEW_CLASSES = 256
 
 
 def contract(
@@ -34,11 +29,10 @@ def contract(
     """Merge the `leaves`, which are each block's distribution, and the `inputs`."""
     schedule, signed = plan.schedule, plan.schedule.problem.signed
     tables = jnp.where(plan.inside, leaves, 0)
-    lost = stop_gradient(jnp.where(plan.inside, 0, leaves).sum(1))
-    totals = [_Totals(jnp.ones(1), lost)]
+    scales, losses = [jnp.ones(1)], [stop_gradient(jnp.where(plan.inside, 0, leaves).sum(1))]
     for loop in plan.loops:
-        tables, own = _shared(loop, tables, signed)
-        totals.append(own)
+        tables, (scale, loss) = _shared(loop, tables, signed)
+        scales, losses = [*scales, scale], [*losses, loss]
     nodes = {} if inputs is None else {len(leaves): inputs}
 
     def table(node: int) -> jax.Array:
@@ -46,59 +40,60 @@ def contract(
             return nodes.pop(node)
         return tables[plan.rows[node], : 1 << len(schedule.layouts[node])]
 
+    sums: dict[int, list[jax.Array]] = {}
     for merge in plan.merges:
-        nodes[merge.node], own = _wide(merge, *map(table, merge.operands), signed=signed)
-        totals.append(own)
+        a, b = map(table, merge.operands)
+        if merge.rescales:
+            scales += [_positive(_size(operand, signed).sum()) for operand in (a, b)]
+            b = b / (scales[-1] * scales[-2])
+        nodes[merge.node], classes = _wide(merge, a, b)
+        if classes[0].size > 1 and not signed:
+            size = max(classes[0].size, _FEW_CLASSES)
+            sums.setdefault(size, []).extend(jnp.pad(c, (0, size - c.size)) for c in classes)
         if listener and nodes[merge.node].size >= _PROGRESS_ELEMENTS:
             listener.tell(nodes[merge.node].size, nodes[merge.node][0])
+    # Left to the end, the losses of all the merges compile as one.
+    for parts in sums.values():
+        losses.append(jax.vmap(_loss)(jnp.stack(parts[::2]), jnp.stack(parts[1::2])))
     register = reindex(table(len(schedule.tree) - 1), *plan.output)
-    scales, losses = (jnp.hstack(parts) for parts in zip(*totals, strict=True))
-    log_weight = jnp.log(scales).sum()
-    lost = -jnp.expm1(jnp.log1p(-jnp.clip(losses, 0, 1)).sum())
+    log_weight = jnp.log(jnp.hstack(scales)).sum()
+    lost = -jnp.expm1(jnp.log1p(-jnp.clip(jnp.hstack(losses), 0, 1)).sum())
     return State(register, jnp.exp(log_weight), log_weight, lost)
 
 
-def _totals(first: jax.Array, second: jax.Array, signed: bool) -> _Totals:
-    """From each operand's sum in every class. A pair survives if its classes are equal."""
-    sums = first.sum(), second.sum()
-    scale = jnp.where(sums[0] > 0, sums[0], 1) * jnp.where(sums[1] > 0, sums[1], 1)
-    if signed:
-        return _Totals(scale, 0 * scale)
-    # Only one class can hold most of the total, so only its complement needs a sum of its own.
-    most = second > 0.6 * sums[1]
-    others = jnp.where(most, jnp.where(most, 0, second).sum(), sums[1] - second)
-    return _Totals(scale, (first * others).sum() / scale)
+def _positive(total: jax.Array) -> jax.Array:
+    return jnp.where(total > 0, total, 1)
 
 
 def _size(table: jax.Array, signed: bool) -> jax.Array:
     return stop_gradient(abs(table) if signed else table)
 
 
-def _wide(merge: WideMerge, a: jax.Array, b: jax.Array, signed: bool) -> tuple[jax.Array, _Totals]:
-    names = ("dxik", "dyik") if merge.spreads_output else ("dxki", "dkyi")
-    a, b = (
-        reindex(table, *gather).reshape([merge.shape[axis] for axis in axes])
-        for table, gather, axes in zip((a, b), merge.gathers, names, strict=True)
-    )
-    first, second = (
-        _class_sums(_size(t, signed), axes) for t, axes in zip((a, b), names, strict=True)
-    )
-    totals = _totals(first, second, signed)
+def _loss(first: jax.Array, second: jax.Array) -> jax.Array:
+    """From each operand's sum in every class (d, k). A pair survives if its classes are equal."""
+    total = second.sum()
+    # Only one class can hold most of the total, so only its complement needs a sum of its own.
+    most = second > 0.6 * total
+    others = jnp.where(most, jnp.where(most, 0, second).sum(), total - second)
+    return (first * others).sum() / _positive(first.sum()) / _positive(total)
+
+
+def _wide(merge: WideMerge, a: jax.Array, b: jax.Array) -> tuple[jax.Array, list[jax.Array]]:
+    """The merged table, and each operand's sums by class, up to a factor."""
+    d, x, y, k, i = merge.shape
+    a = reindex(a, *merge.gathers[0])
     if merge.spreads_output:
-        pairs = _einsum("dxjk,dyik->dxyji", a, b)
-        return sheared(pairs).sum(-2).ravel() / totals.scale, totals
-    d, x, k, i = a.shape
-    kernel = circulant(b / totals.scale).swapaxes(2, 3).reshape(d, k * i, -1)
-    return _einsum("dxk,dky->dxy", a.reshape(d, x, k * i), kernel).ravel(), totals
+        a, b = a.reshape(d, x * i, k), reindex(b, *merge.gathers[1]).reshape(d, y * i, k)
+        pairs = _einsum("dxk,dyk->dxy", a, b).reshape(d, x, i, y, i).swapaxes(2, 3)
+        return sheared(pairs).sum(-2).ravel(), [stop_gradient(t).sum(1).ravel() for t in (a, b)]
+    b = reindex(jnp.broadcast_to(b, (i, b.size)).ravel(), *merge.gathers[1])
+    a = a.reshape(d, x, k * i)
+    classes = stop_gradient(a).sum(1), stop_gradient(b)
+    merged = _einsum("dxk,dky->dxy", a, b.reshape(d, k * i, y * i))
+    return merged.ravel(), [part.reshape(d * k, -1).sum(1) for part in classes]
 
 
-def _class_sums(table: jax.Array, axes: str) -> jax.Array:
-    """Sum over all but d and k, the outer axis first, which runs along memory."""
-    outer = 1 if axes[1] != "k" else 2
-    return table.sum(outer).sum(axes.replace(axes[outer], "").index("i")).ravel()
-
-
-def _shared(loop: SharedLoop, tables: jax.Array, signed: bool) -> tuple[jax.Array, _Totals]:
+def _shared(loop: SharedLoop, tables: jax.Array, signed: bool) -> tuple[jax.Array, Any]:
     size = 1 << loop.width
     tables = jnp.pad(tables, ((0, 0), (0, max(size - tables.shape[1], 0))))
     index = np.arange(size, dtype=np.int32)
@@ -117,12 +112,15 @@ def _shared(loop: SharedLoop, tables: jax.Array, signed: bool) -> tuple[jax.Arra
                 mode="promise_in_bounds", wrap_negative_indices=False
             )
             sums.append(jax.ops.segment_sum(_size(operand, signed), joined(classes, side), size))
-        totals = _totals(sums[0], sums[1], signed)
+        scale = _positive(sums[0].sum()) * _positive(sums[1].sum())
         targets = jnp.where(index < sizes[0], index & sizes[2] - 1, size)
-        result = jax.ops.segment_sum(terms.sum(1) / totals.scale, targets, size)
-        return stack.at[slots[2]].set(result), (result, totals)
+        result = jax.ops.segment_sum(terms.sum(1) / scale, targets, size)
+        return stack.at[slots[2]].set(result), (result, (scale, _loss(*sums)))
 
-    stack = varying_like(jnp.zeros((loop.depth, size), tables.dtype), tables)
-    _, (results, totals) = jax.lax.scan(step, stack, (loop.steps, tables[loop.given, :size]))
+    stack = jnp.zeros((loop.depth, size), tables.dtype)
+    # Reverse mode then stores the stack for each step, not all of its terms.
+    _, (results, totals) = scan(
+        jax.checkpoint(step), stack, (loop.steps, tables[loop.given, :size])
+    )
     results = jnp.pad(results, ((0, 0), (0, tables.shape[1] - size)))
     return jnp.concatenate([tables, results])[loop.kept], totals

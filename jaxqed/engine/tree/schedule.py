@@ -15,7 +15,7 @@ _SECONDS_PER_ELEMENT, PRODUCT_COST = 2e-9, 0.012
 _SECONDS_PER_TERM = 3e-9
 # Compiling a merge costs more than running a small one, so those of up to 2^bits terms
 # share a loop.
-_LOOP_BITS = (12, 17)
+_LOOP_BITS = (13, 19)
 SUMMED_BITS = 3  # the terms that such a loop sums as columns
 _SLICE_CANDIDATES = 12
 
@@ -110,7 +110,7 @@ class TreeSchedule:
             width=width,
             updates=slices * (updates + (terms >> SUMMED_BITS)),
             memory=memory * float_bytes(),
-            gradient_memory=(memory + 2 * stored + 4 * terms) * float_bytes(),
+            gradient_memory=(memory + stored + peak + 2 * terms) * float_bytes(),
             seconds=slices * (seconds + terms * _SECONDS_PER_TERM),
             products=slices * (products + terms),
             slices=slices,
@@ -147,5 +147,5 @@ class TreeSchedule:
             ]
             return replace(self, leaves=leaves, cuts=(*self.cuts, new))
 
-        rows = sorted(weights, key=lambda row: -weights[row])[:_SLICE_CANDIDATES]
-        return min(map(cut, rows), key=lambda one: one.cost.memory * one.cost.seconds)
+        likely = sorted(weights, key=lambda row: -weights[row])[:_SLICE_CANDIDATES]
+        return min(map(cut, likely), key=lambda one: one.cost.memory * one.cost.seconds)

@@ -6,6 +6,7 @@ zeros, so one plan serves every slice.
 
 from collections.abc import Callable
 from functools import reduce
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxqed import gf2
-from jaxqed.engine.state import State, varying_like
+from jaxqed.engine.state import State, scan
 
 
 def sum_of_slices(
@@ -33,16 +34,15 @@ def sum_of_slices(
         lost = jnp.where(shift.any(), -register.sum() * state.weight, state.lost)
         return state._replace(register=register, lost=lost)
 
-    def share(leaves: jax.Array, table: jax.Array) -> State:
+    def share(leaves: jax.Array, table: Any) -> State:
         empty = State(jnp.zeros(1 << keep), jnp.zeros(()), jnp.full((), -jnp.inf), jnp.zeros(()))
-        start = varying_like(empty, leaves)
-        return jax.lax.scan(lambda a, shift: (_add(a, one(leaves, shift)), None), start, table)[0]
+        return scan(lambda a, shift: (_add(a, one(leaves, shift)), None), empty, table)[0]
 
     if count == 1:
         total = share(leaves, table)
     else:
 
-        def gathered(leaves: jax.Array, table: jax.Array) -> State:
+        def gathered(leaves: jax.Array, table: Any) -> State:
             parts = jax.lax.all_gather(share(leaves, table), "slices")
             return reduce(_add, (State(*part) for part in zip(*parts, strict=True)))
 

@@ -1,5 +1,6 @@
 """Index tables for a tree, built once with NumPy."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,6 +13,8 @@ from jaxqed.engine.tree.schedule import SUMMED_BITS, Merge, TreeSchedule
 from jaxqed.engine.tree.subspaces import beyond
 
 Gather = tuple[IndexMap, IndexMap]
+
+_UNSCALED_BITS = 24  # post-selected between two rescalings
 
 
 class Steps(NamedTuple):
@@ -38,8 +41,9 @@ class WideMerge(NamedTuple):
     node: int
     operands: tuple[int, int]
     gathers: tuple[Gather, Gather]
-    shape: dict[str, int]  # the size of each of d, x, y, k and i
+    shape: tuple[int, ...]  # the size of each of d, x, y, k and i
     spreads_output: bool
+    rescales: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +86,7 @@ def tree_plan(schedule: TreeSchedule) -> TreePlan:
         np.arange(1 << rank) < sizes[:, None],
         loops,
         rows,
-        [_wide_merge(merge, layouts) for merge in schedule.merges if merge.loop is None],
+        list(_wide_merges(schedule)),
         _gather(layouts[-1], kept),
         _shifts([*columns, kept], schedule.cuts),
     )
@@ -93,17 +97,27 @@ def _gather(source: list[int], target: list[int]) -> Gather:
     return forward, index_map(basis_images(target, source, len(source)))
 
 
-def _wide_merge(merge: Merge, layouts: list[list[int]]) -> WideMerge:
-    da, db, x, y, k, i = merge.split
-    spreads_output = len(layouts[merge.node]) < len(layouts[merge.b])
-    a, b = (k + i + x, k + i + y) if spreads_output else (i + k + x, i + y + k)
-    return WideMerge(
-        merge.node,
-        (merge.a, merge.b),
-        (_gather(layouts[merge.a], a + da), _gather(layouts[merge.b], b + db)),
-        {name: 1 << len(part) for name, part in zip("dxyki", merge.split[1:], strict=True)},
-        spreads_output,
-    )
+def _wide_merges(schedule: TreeSchedule) -> Iterator[WideMerge]:
+    layouts, shrunk = schedule.layouts, dict.fromkeys(range(len(schedule.tree)), 0)
+    for node, a, b, (da, db, x, y, k, i), loop in schedule.merges:
+        if loop is not None:
+            continue
+        if spreads_output := len(layouts[node]) < len(layouts[b]):
+            gathers = _gather(layouts[a], k + i + x + da), _gather(layouts[b], k + i + y + db)
+        else:
+            # Copies of b, along new bits, become the matrix with entry [(k, j), (y, i)] = b[i ^ j].
+            top = max(map(int.bit_length, layouts[b]), default=0)
+            copies = [1 << top + bit for bit in range(len(i))]
+            rows = [vector | copy for vector, copy in zip(i, copies, strict=True)]
+            gathers = (
+                _gather(layouts[a], i + k + x + da),
+                _gather(layouts[b] + copies, i + y + rows + k + db),
+            )
+        before = shrunk[a] + shrunk[b]
+        rescales = before > _UNSCALED_BITS
+        shrunk[node] = len(k + da) + schedule.problem.signed + (0 if rescales else before)
+        shape = tuple(1 << len(part) for part in (da, x, y, k, i))
+        yield WideMerge(node, (a, b), gathers, shape, spreads_output, rescales)
 
 
 def _shared_loop(
@@ -123,14 +137,16 @@ def _shared_loop(
             stack.append(merge.node)
         else:
             rows[merge.node] = count + number
-    slots, by_row, by_column, classes, sizes = (np.array(x) for x in zip(*entries, strict=True))
+    places, by_row, by_column, classes, sizes = (
+        np.array(column, np.int32) for column in zip(*entries, strict=True)
+    )
 
     def halves(images: np.ndarray) -> tuple[np.ndarray, ...]:
         parts = images[..., width // 2 :], images[..., : width // 2]
         return tuple(gf2.span_table(part).astype(np.int32) for part in parts)
 
     columns = gf2.span_table(by_column).astype(np.int32)
-    steps = Steps(np.int32(slots), halves(by_row), columns, halves(classes), np.int32(sizes))
+    steps = Steps(places, halves(by_row), columns, halves(classes), sizes)
     loop = SharedLoop(steps, np.array(given), depth, width, np.array(list(rows.values())))
     return loop, {node: i for i, node in enumerate(rows)}
 

@@ -1,7 +1,7 @@
 """The plans that give a whole circuit's acceptance and logical errors."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +16,11 @@ from jaxqed.engine.progress import Listener
 from jaxqed.faults.table import FaultTable
 from jaxqed.models.results import CircuitRates
 
-_KEPT_OBSERVABLES = 8
+KEPT_OBSERVABLES = 8
 _CHEAP_SECONDS = 0.1
 _WAYS_OUT = (
-    "Post-select fewer detectors, use fewer rounds or a smaller circuit, raise the limit if the "
-    "machine has the memory, or sample the circuit with Stim."
+    "Ask for an estimate with an error bar (model.estimated, --estimate), use fewer rounds or "
+    "detectors, or raise the limit if the machine has the memory."
 )
 
 
@@ -65,7 +65,7 @@ class Contractions:
     @cached_property
     def _schedules(self) -> list[Schedule]:
         count, kept = len(self.error_rows), None
-        if count <= _KEPT_OBSERVABLES:
+        if count <= KEPT_OBSERVABLES:
             kept = self._keeping(range(count))
             if count <= 2 or kept.cost.seconds < _CHEAP_SECONDS:
                 return [kept]
@@ -84,18 +84,36 @@ class Contractions:
         return [build_plan(one) for one in self._schedules]
 
     @cached_property
-    def _group_plans(self) -> list[Plan]:
-        """Plans that keep every observable in turn, as many together as is cheap."""
-        plans, count = [], len(self.error_rows)
-        for start in range(0, count, _KEPT_OBSERVABLES):
-            group = range(start, min(start + _KEPT_OBSERVABLES, count))
-            schedules = [self._keeping(group)]
-            if schedules[0].cost.seconds > 10 * _CHEAP_SECONDS:
-                schedules = [self._keeping([j]) for j in group]
-            for one in schedules:
-                require_affordable(one.cost, "An observable of this circuit", _WAYS_OUT)
-                plans.append(build_plan(one))
-        return plans
+    def _groups(self) -> list[tuple[Plan, np.ndarray, np.ndarray]]:
+        """Plans that keep a few observables each, with the cases and observables of every use."""
+        channels, count = self._channels(range(len(self.error_rows))), len(self.error_rows)
+        touching: dict[int, list[int]] = {}
+        for i, channel in enumerate(channels):
+            for row in Mask().union(*channel.basis):
+                touching.setdefault(row, []).append(i)
+        flipped = [j for j in range(count) if j in touching]
+        waiting = [
+            flipped[i : i + KEPT_OBSERVABLES] for i in range(0, len(flipped), KEPT_OBSERVABLES)
+        ]
+        schedules: dict[tuple, Schedule] = {}
+        uses: dict[tuple, list[tuple[list[int], list[int]]]] = {}
+        for group in waiting:
+            own, cases = _connected(channels, touching, group, count)
+            if (key := (own, len(group))) not in schedules:
+                schedules[key] = schedule(Problem(*key))
+            if schedules[key].cost.seconds > 10 * _CHEAP_SECONDS and len(group) > 1:
+                waiting += [[j] for j in group]
+                continue
+            require_affordable(schedules[key].cost, "An observable of this circuit", _WAYS_OUT)
+            uses.setdefault(key, []).append((cases, group))
+        return [
+            (
+                build_plan(schedules[key]),
+                np.array([c for c, _ in own]),
+                np.array([g for _, g in own]),
+            )
+            for key, own in uses.items()
+        ]
 
     def rates(self, cases: jax.Array, listener: Listener | None = None) -> CircuitRates:
         states = [execute(plan, cases, listener=listener) for plan in self._plans]
@@ -108,9 +126,45 @@ class Contractions:
         return CircuitRates(acceptance + poison, states[-1].lost + poison, error + poison)
 
     def observable_errors(self, cases: jax.Array, listener: Listener | None = None) -> jax.Array:
-        errors = [jnp.zeros(0)]
-        for plan in self._group_plans if self._schedules[0].marked else self._plans:
-            ends = execute(plan, cases, listener=listener).register
-            flipped = np.arange(len(ends)) >> np.arange(len(ends).bit_length() - 1)[:, None] & 1
-            errors.append(ratio(jnp.where(flipped == 1, ends[None], 0).sum(1), ends.sum()))
-        return jnp.concatenate(errors) + 0 * jax.lax.stop_gradient(cases.sum())
+        def chances(plan: Plan, cases: jax.Array) -> jax.Array:
+            return flip_chances(execute(plan, cases, listener=listener).register)
+
+        errors = jnp.zeros(len(self.error_rows))
+        if not self._schedules[0].marked:
+            errors = chances(self._plans[0], cases)
+        else:
+            for plan, indices, groups in self._groups:
+                errors = errors.at[groups].set(jax.lax.map(partial(chances, plan), cases[indices]))
+        return errors + 0 * jax.lax.stop_gradient(cases.sum())
+
+
+def flip_chances(ends: jax.Array) -> jax.Array:
+    """The chance that each bit of the index is 1."""
+    flipped = np.arange(len(ends)) >> np.arange(len(ends).bit_length() - 1)[:, None] & 1
+    return ratio(jnp.where(flipped == 1, ends[None], 0).sum(1), ends.sum())
+
+
+def _connected(
+    channels: list[Channel], touching: dict[int, list[int]], group: list[int], observables: int
+) -> tuple[tuple[Channel, ...], list[int]]:
+    """The channels that bear on some observables, and their cases. Both are numbered afresh, so
+    that the alike parts of a circuit share a plan.
+    """
+    rows = dict.fromkeys(group, 0)
+    members: set[int] = set()
+    queue = group.copy()
+    for row in queue:
+        for i in set(touching[row]) - members:
+            members.add(i)
+            for other in Mask().union(*channels[i].basis):
+                if other >= observables and other not in rows:
+                    rows[other] = 0
+                    queue.append(other)
+    rows |= {row: i for i, row in enumerate(sorted(queue))}
+    own: list[Channel] = []
+    cases: list[int] = []
+    for basis, kinds, first in (channels[i] for i in sorted(members)):
+        masks = tuple(Mask(rows[row] for row in mask if row in rows) for mask in basis)
+        own.append(Channel(masks, kinds, len(cases)))
+        cases += range(first, first + len(kinds))
+    return tuple(own), cases

@@ -9,21 +9,26 @@ import numpy as np
 import stim
 
 from jaxqed.arguments import Noise
-from jaxqed.circuits.operations import exact_text, only_detectors, unroll
+from jaxqed.circuits.operations import (
+    exact_text,
+    require_circuit,
+    require_unrollable,
+    unroll,
+)
 from jaxqed.circuits.reading import Source
 from jaxqed.codes.code import Code
 from jaxqed.engine.progress import Progress, reporting
 from jaxqed.errors import JaxqedError, checks_classes
-from jaxqed.faults.clifford import circuit_faults
-from jaxqed.faults.error_models import error_model_faults
 from jaxqed.faults.table import Location
+from jaxqed.models.circuit.coherent import CoherentEvaluator
 from jaxqed.models.circuit.evaluator import ExactEvaluator
+from jaxqed.models.circuit.methods import undecoded_evaluator
 from jaxqed.models.circuit.postselection import Postselection, selection_of
 from jaxqed.models.circuit.preparation import completed
-from jaxqed.models.compilation import jitted, shared
-from jaxqed.models.interface import Model, fingerprint
+from jaxqed.models.compilation import jitted
+from jaxqed.models.interface import Model
 from jaxqed.models.results import CircuitRates
-from jaxqed.noise.placement import add_noise
+from jaxqed.noise.placement import add_noise, has_noise
 
 
 @jax.tree_util.register_static
@@ -45,7 +50,7 @@ class CircuitModel(Model):
     0.92 0.0435
     """
 
-    evaluator: ExactEvaluator
+    evaluator: ExactEvaluator | CoherentEvaluator
     _source: Source
 
     def __init__(
@@ -55,23 +60,18 @@ class CircuitModel(Model):
         *,
         noise_model: str | None = None,
         p: float | None = None,
+        layout: bool = False,
         postselection_mask: Any = None,
     ) -> None:
         if isinstance(circuit, stim.DetectorErrorModel):
-            if noise_model is not None or p is not None:
+            if noise_model is not None or p is not None or layout:
                 raise JaxqedError("An error model has its own noise. Leave the noise model out.")
-            table = error_model_faults(circuit)
-            inputs = ["error model", table.detectors, table.observables]
-            inputs += [*map(str, table.locations), *table.written.tolist()]
         else:
-            circuit = _with_noise(circuit, noise_model, p)
-            operations = unroll(circuit)
-            inputs = ["circuit", *operations]
-        selection = selection_of(circuit, postselect, postselection_mask)
-        if isinstance(circuit, stim.Circuit):
-            table = circuit_faults(only_detectors(operations, selection.detectors))
-        key = fingerprint([*inputs, selection.detectors, *selection.observables])
-        evaluator = shared(key, partial(ExactEvaluator, key, table, selection))
+            circuit = _with_noise(circuit, noise_model, p, layout)
+        require_unrollable(circuit)
+        evaluator = undecoded_evaluator(
+            circuit, selection_of(circuit, postselect, postselection_mask)
+        )
         vars(self).update(evaluator=evaluator, _source=circuit.copy())
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -90,6 +90,7 @@ class CircuitModel(Model):
         p: float | None = None,
         data: Iterable[int] | None = None,
         final_check: bool = True,
+        layout: bool = False,
     ) -> "CircuitModel":
         """A circuit that prepares a basis state of `code`, followed by an ideal reading of it.
 
@@ -97,9 +98,9 @@ class CircuitModel(Model):
         noiseless circuit gets the paper's noise model by default. With `final_check`, an ideal
         check also rejects; without it, any wrong label counts as a logical error.
         """
-        if not any(op.is_noisy for op in unroll(circuit)):
+        if not has_noise(unroll(circuit)):
             noise_model = noise_model or "paper"
-        return cls(completed(_with_noise(circuit, noise_model, p), code, data, final_check))
+        return cls(completed(_with_noise(circuit, noise_model, p, layout), code, data, final_check))
 
     def __repr__(self) -> str:
         return (
@@ -133,6 +134,11 @@ class CircuitModel(Model):
         return self.evaluator.noise.totals.copy()
 
     @property
+    def angles(self) -> np.ndarray:
+        """Each rotation's angle in radians, in circuit order. The noise key "angles" replaces it."""
+        return self.evaluator.angles.copy()
+
+    @property
     def postselected(self) -> tuple[int, ...]:
         """The indices of the detectors that reject a shot."""
         return self.evaluator.selection.detectors
@@ -152,7 +158,17 @@ class CircuitModel(Model):
         self, noise: Noise | None = None, *, progress: Callable[[int], None] | None = None
     ) -> jax.Array:
         """The probability that each observable is flipped, given acceptance."""
-        return self._run(type(self.evaluator).observable_errors, noise, progress)
+        found = self._run(type(self.evaluator).observable_errors, noise, progress)
+        self.evaluator.review(found)
+        return found["values"]
+
+    def expectations(
+        self, noise: Noise | None = None, *, progress: Callable[[int], None] | None = None
+    ) -> jax.Array:
+        """For each observable, the mean of (-1)^parity over the accepted shots."""
+        found = self._run(type(self.evaluator).expectations, noise, progress)
+        self.evaluator.review(found)
+        return found["values"]
 
     def _run(self, method: Callable[..., Any], noise: Any, progress: Progress | None) -> Any:
         settings = self.evaluator.check(noise)
@@ -163,7 +179,12 @@ def _rebuilt(cls: type, kind: type, text: str, postselect: list[str]) -> Circuit
     return cls(kind(text), postselect)
 
 
-def _with_noise(circuit: stim.Circuit, noise_model: str | None, p: float | None) -> stim.Circuit:
+def _with_noise(
+    circuit: stim.Circuit, noise_model: str | None, p: float | None, layout: bool
+) -> stim.Circuit:
     if noise_model is None and p is None:
+        require_circuit(circuit)
+        if layout:
+            raise JaxqedError("layout only changes where a noise model puts noise. Give one too.")
         return circuit
-    return add_noise(circuit, noise_model or "paper", 1e-3 if p is None else p)
+    return add_noise(circuit, noise_model or "paper", 1e-3 if p is None else p, layout=layout)

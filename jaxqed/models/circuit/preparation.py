@@ -8,6 +8,7 @@ import stim
 from jaxqed import gf2
 from jaxqed.circuits.checks import data_qubits, measure
 from jaxqed.circuits.operations import Operation, assemble, detect_all_measurements, unroll
+from jaxqed.circuits.rotations import nearest_cliffords
 from jaxqed.codes.code import Code
 from jaxqed.codes.paulis import error_columns
 from jaxqed.errors import JaxqedError
@@ -36,14 +37,16 @@ def completed(
         cause = f"{labels.name(j)} {how}"
         return f"The circuit does not prepare a basis state of the code: {cause}. {remedy}"
 
-    bare = [op for op in unroll(circuit.without_noise()) if op.name != "DETECTOR"]
+    bare = [
+        op for op in nearest_cliffords(unroll(circuit.without_noise())) if op.name != "DETECTOR"
+    ]
     bare += labels.readout(labels.paulis)
     circuit_faults(bare, lambda _, j: unprepared(j, "is random"))
     for j in np.flatnonzero(assemble(bare).reference_sample()[-labels.bits :]):
         if j >= code.k:
             raise JaxqedError(unprepared(int(j), "is -1"))
     if not circuit.num_detectors:
-        circuit_faults(operations, _random_measurement)
+        circuit_faults(list(nearest_cliffords(operations)), _random_measurement)
     ending = labels.readout(labels.paulis[: code.k] if final_check else labels.paulis)
     for generator in code.generators if final_check else ():
         ending += [measure(generator, labels.data), Operation("DETECTOR", ("rec[-1]",))]

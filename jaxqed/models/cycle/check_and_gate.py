@@ -10,8 +10,9 @@ import stim
 from jaxqed import gf2
 from jaxqed.circuits import checks
 from jaxqed.circuits.operations import Operation, detect_all_measurements, qubits_of, unroll
+from jaxqed.circuits.rotations import rotations_of
 from jaxqed.engine.problem import Channel, Mask
-from jaxqed.errors import JaxqedError, unknown, warn
+from jaxqed.errors import JaxqedError, shorten, unknown, warn
 from jaxqed.faults.clifford import circuit_faults
 from jaxqed.faults.labels import Labels, probe_masks, readouts, split
 from jaxqed.faults.table import FaultTable
@@ -144,6 +145,11 @@ def build_stage(labels: Labels, operations: list[Operation], classes: dict[str, 
 
 def _own_operations(circuit: stim.Circuit, what: str) -> list[Operation]:
     operations = unroll(circuit)
+    if beyond := next((op for op in operations if op.is_damping or rotations_of(op)), None):
+        raise JaxqedError(
+            f"The {what} has {shorten(beyond)}, and a cycle takes only Clifford gates and Pauli "
+            "noise. Write the whole experiment as one circuit, and use CircuitModel."
+        )
     verification.require_own_records(operations, what)
     if circuit.num_observables:
         warn(f"The {what}'s observables are ignored: the code's logicals take their place.")

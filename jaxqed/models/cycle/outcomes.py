@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxqed.arguments import ratio
+from jaxqed.engine.state import scan
 from jaxqed.models.results import Rates, Trajectory
 
 
@@ -33,7 +34,7 @@ def evolve(advance: Advance, size: int, inputs: Any, cycles: int) -> Tally:
         kept = right + wrong
         return state / jnp.where(kept == 0, 1, kept), Tally(right, wrong, lost)
 
-    return jax.lax.scan(cycle, jnp.zeros(size).at[0].set(1), inputs, length=cycles)[1]
+    return scan(cycle, jnp.zeros(size).at[0].set(1), inputs, cycles)[1]
 
 
 def _fall(before: Tally, after: Tally) -> jax.Array:

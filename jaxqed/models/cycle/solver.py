@@ -12,6 +12,7 @@ from jaxqed.arguments import Noise, nan_unless
 from jaxqed.engine.convolution import circulant, matmul
 from jaxqed.engine.cost import Cost, repeated, require_affordable
 from jaxqed.engine.progress import Listener
+from jaxqed.engine.state import scan
 from jaxqed.errors import TooLargeError
 from jaxqed.models.cycle.check_and_gate import Stage
 from jaxqed.models.cycle.dense import DenseCycle, bordered
@@ -95,7 +96,7 @@ class Solver:
         if not isinstance(self.gate.noise, ClassNoise):
             strengths = self.gate.noise.by_qubit(noise, self.gate.labels.data)
             start = jnp.zeros(strengths.shape[1])
-            spared = jax.lax.scan(lambda a, p: (compose(a, -p), None), start, strengths)
+            spared = scan(lambda a, p: (compose(a, -p), None), start, strengths)
             return -spared[0].mean()
         source = source_key("eta" if "eta" in self.gate.noise.members else "eta2", noise) or "eta"
         value = noise[source]
@@ -115,9 +116,7 @@ class Solver:
             total = jnp.zeros(self.spectrum.size), jnp.zeros(())
             for group in m:
                 each = jax.vmap(lambda own: self.layer({**noise, **own["noise"]}))(group)
-                total, _ = jax.lax.scan(
-                    lambda a, b: (jax.tree.map(compose, a, b), None), total, each
-                )
+                total, _ = scan(lambda a, b: (jax.tree.map(compose, a, b), None), total, each)
         else:
             m = nan_unless(m >= 1, m)
             total = jax.tree.map(lambda excess: repeat(excess, m), self.layer(noise))
