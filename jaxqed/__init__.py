@@ -19,16 +19,27 @@ from jaxqed.faults.table import Location
 from jaxqed.hardware.circuits import from_qiskit
 from jaxqed.models.circuit.model import CircuitModel
 from jaxqed.models.cycle.model import CycleModel
-from jaxqed.models.results import CircuitRates, FirstOrder, Rates, State, Trajectory
+from jaxqed.models.results import (
+    CircuitRates,
+    FirstOrder,
+    Rates,
+    SampledRates,
+    State,
+    Tradeoff,
+    Trajectory,
+)
 from jaxqed.noise.placement import add_noise
 
 if TYPE_CHECKING:
     from jaxqed import analysis, optimize, plot
     from jaxqed.models.circuit.estimate import EstimatedModel, EstimatedRates
+    from jaxqed.models.decoding.plugin import sinter_decoders
     from jaxqed.studies.count_files import read_counts
     from jaxqed.studies.counts import Counts
     from jaxqed.studies.error_budget import ErrorBudget, Sensitivity, error_budget
-    from jaxqed.studies.fit import Fit, fit
+    from jaxqed.studies.events import read_events
+    from jaxqed.studies.fit import fit
+    from jaxqed.studies.fit_result import Fit
     from jaxqed.studies.stream import read_sweep, sweep_to_csv
     from jaxqed.studies.sweep import sweep
 
@@ -45,12 +56,14 @@ _HOMES = {
     "ErrorBudget": "studies.error_budget",
     "EstimatedModel": "models.circuit.estimate",
     "EstimatedRates": "models.circuit.estimate",
-    "Fit": "studies.fit",
+    "Fit": "studies.fit_result",
     "Sensitivity": "studies.error_budget",
     "error_budget": "studies.error_budget",
     "fit": "studies.fit",
     "read_counts": "studies.count_files",
     "read_sweep": "studies.stream",
+    "read_events": "studies.events",
+    "sinter_decoders": "models.decoding.plugin",
     "sweep": "studies.sweep",
     "sweep_to_csv": "studies.stream",
 }
@@ -71,9 +84,11 @@ __all__ = [
     "JaxqedWarning",
     "Location",
     "Rates",
+    "SampledRates",
     "Sensitivity",
     "State",
     "TooLargeError",
+    "Tradeoff",
     "Trajectory",
     "add_noise",
     "analysis",
@@ -86,7 +101,9 @@ __all__ = [
     "plot",
     "read_circuit",
     "read_counts",
+    "read_events",
     "read_sweep",
+    "sinter_decoders",
     "sweep",
     "sweep_to_csv",
 ]

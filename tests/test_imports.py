@@ -43,7 +43,9 @@ def test_every_library_is_declared():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     declared = project["dependencies"] + project["optional-dependencies"]["qiskit"]
     used = {name[0] for _, name in imports("jaxqed")} - {"jaxqed", *sys.stdlib_module_names}
-    assert used | {"jaxlib", "qiskit-qasm3-import"} == {line.split(">=")[0] for line in declared}
+    assert used | {"jaxlib", "pymatching", "qiskit-qasm3-import"} == {
+        line.split(">=")[0] for line in declared
+    }
 
 
 def test_the_references_share_no_code_with_the_product():

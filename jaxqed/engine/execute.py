@@ -18,13 +18,14 @@ def execute(
     probabilities: jax.Array,
     inputs: jax.Array | None = None,
     listener: Listener | None = None,
+    flips: jax.Array | None = None,
 ) -> State:
     """The final state, with a register over the kept rows. `listener` hears of each wide step."""
     problem = plan.schedule.problem
     probabilities = guarded(probabilities, plan.schedule.cost.gradient_memory)
     if isinstance(plan, LinePlan):
-        return run_line(plan, probabilities, inputs, listener)
-    leaves = step_distributions(plan.mixing, plan.rank, probabilities, problem.signed)
+        return run_line(plan, probabilities, inputs, listener, flips)
+    leaves = step_distributions(plan.mixing, plan.rank, probabilities, problem.signed, flips)
     if len(plan.shifts):
         state = sum_of_slices(
             lambda own: contract(plan, own, None, listener), leaves, plan.shifts, problem.keep

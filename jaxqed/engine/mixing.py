@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxqed import gf2
 from jaxqed.engine.convolution import convolve, non_negative
+from jaxqed.engine.problem import FLIP
 
 _FAN_IN = 8
 
@@ -22,6 +23,7 @@ class Mixing(NamedTuple):
     slot: np.ndarray  # the flat position of each in the table of channels
     levels: list[np.ndarray]  # rows of the table so far to convolve; one past the end is no fault
     channels: int
+    flips: np.ndarray  # rows of (number, group, column), for the channels that flip for certain
 
 
 def case_columns(basis: list[int], cases: tuple[int, ...]) -> list[int]:
@@ -34,8 +36,11 @@ def case_columns(basis: list[int], cases: tuple[int, ...]) -> list[int]:
 
 
 def mixing_of(steps: Sequence[Group], rank: int) -> Mixing:
-    source, slot, groups, count = [], [], [], 0
+    source, slot, flips, count = [], [], [], 0
+    groups: list[list[int]] = []
     for step in steps:
+        flips += [(FLIP - first, len(groups), own[0]) for first, own in step if first <= FLIP]
+        step = [(first, columns) for first, columns in step if first > FLIP]
         groups.append(list(range(count, count + len(step))))
         for first, columns in step:
             # A case that flips nothing belongs with the probability of no fault.
@@ -55,11 +60,17 @@ def mixing_of(steps: Sequence[Group], rank: int) -> Mixing:
             chunks += [part + [rows] * (fan_in - len(part)) for part in parts]
         levels.append(np.array(chunks, np.int32).T)
         rows = len(chunks)
-    return Mixing(np.array(source, np.int32), np.array(slot, np.int32), levels, count)
+    return Mixing(
+        np.array(source, np.int32),
+        np.array(slot, np.int32),
+        levels,
+        count,
+        np.array(flips, np.int32).reshape(-1, 3),
+    )
 
 
 def step_distributions(
-    mixing: Mixing, rank: int, probabilities: jax.Array, signed: bool
+    mixing: Mixing, rank: int, probabilities: jax.Array, signed: bool, flips: jax.Array | None
 ) -> jax.Array:
     """Each step's distribution over its 2^rank columns."""
     size = 1 << rank
@@ -74,4 +85,12 @@ def step_distributions(
         if len(level) > 1:
             table, _ = jax.lax.scan(lambda a, b: (convolve(a, b), None), table, factors[1:])
         table = jnp.concatenate([table, certain])
-    return table[:-1]
+    if flips is None or not len(mixing.flips):
+        return table[:-1]
+    numbers, groups, columns = mixing.flips.T
+    bits = np.arange(rank, dtype=np.int32)[None]
+    counts = jax.ops.segment_sum(
+        flips[numbers, None] * (columns[:, None] >> bits & 1), groups, len(table) - 1
+    )
+    shifts = ((counts & 1) << bits).sum(1, keepdims=True)
+    return jnp.take_along_axis(table[:-1], np.arange(size)[None] ^ shifts, 1)

@@ -61,7 +61,9 @@ def build_plan(chosen: Schedule) -> Plan:
 
 def _may_gain(line: LineSchedule, blocks: list[Block]) -> bool:
     cost, problem = line.cost, line.problem
-    cheap = cost.fits and (cost.width <= _NARROW_BITS or cost.seconds < _QUICK_SECONDS)
+    cheap = cost.fits and (
+        cost.width <= _NARROW_BITS or cost.seconds * problem.runs < _QUICK_SECONDS
+    )
     beaten = problem.rival and cost.seconds > 30 * problem.rival * SECONDS_PER_UPDATE
     return (
         not (cheap or beaten or line.marked)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 Mask = frozenset[int]  # the rows flipped
 
 MARK = -1  # the `first` of a channel that is a mark, not a fault
+FLIP = -2  # a channel whose `first` is FLIP - i flips for certain if entry i of `flips` is 1
 DENSE_RANK = 7  # a longer ELSE chain is applied case by case instead of as a matrix
 
 
@@ -26,7 +27,8 @@ class Problem:
     patterns that need any mark to reach zero are tallied apart, as wrong, rather than dropped.
     Each of `hints` gives a sort key for each channel, as an order worth trying. `rival` is the
     work of another way to the same answer; a search that cannot beat it stops early. In a
-    `signed` problem weights may be negative, though each channel's still sum to 1.
+    `signed` problem weights may be negative, though each channel's still sum to 1. A plan that is
+    expected to have many `runs` repays a longer search.
     """
 
     channels: Sequence[Channel]
@@ -35,6 +37,7 @@ class Problem:
     hints: tuple[Sequence[float], ...] = ()
     rival: int | None = None
     signed: bool = False
+    runs: int = 1
 
 
 @dataclass

@@ -1,13 +1,14 @@
 """The fault table: which parities each way of failing flips. Detectors come before observables."""
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxqed.engine.problem import Channel
+from jaxqed.engine.problem import Channel, Mask
 
 # A case is a subset of its channel's basis faults, which are X and Z on each qubit in turn.
 XZ_BITS = {"I": 0, "X": 1, "Y": 3, "Z": 2}
@@ -52,3 +53,14 @@ class FaultTable:
         """For each case, whether it occurs only if the cases before it in its channel did not."""
         is_else = [place.instruction == "ELSE_CORRELATED_ERROR" for place in self.locations]
         return np.array(is_else, bool)[self.owner]
+
+    def channels_over(self, rows: Sequence[int]) -> list[Channel]:
+        """The channels that flip any of `rows`, with those rows numbered in this order."""
+        new = {row: i for i, row in enumerate(rows)}
+        masks = {mask for channel in self.channels for mask in channel.basis}
+        cut = {mask: Mask(new[row] for row in mask if row in new) for mask in masks}
+        return [
+            Channel(basis, channel.cases, channel.first)
+            for channel in self.channels
+            if any(basis := tuple(cut[mask] for mask in channel.basis))
+        ]

@@ -93,6 +93,10 @@ class Evaluator(ABC):
         ends = jnp.log(found["acceptance"]), found["logical_error"]
         return jnp.stack([0.0, ends[0]]), jnp.stack([0.0, ends[1]])
 
+    def log_likelihood(self, settings: Settings, events: Any) -> jax.Array:
+        """The log probability of each row of detection events, which this checks."""
+        raise JaxqedError("Detection events need the exact model of a whole circuit. Give counts.")
+
     def job(self, settings: Settings, depth: jax.Array, smooth: bool) -> dict[str, jax.Array]:
         """The acceptance, the logical error and its relative uncertainty after `depth` layers.
 

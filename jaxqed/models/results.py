@@ -71,6 +71,38 @@ class CircuitRates:
     logical_error: jax.Array
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Tradeoff:
+    """Entry i keeps the accepted shots whose syndrome has a gap of at least `gap[i]`.
+
+    A gap is the natural logarithm of the ratio of a syndrome's two likeliest outcomes.
+    """
+
+    gap: jax.Array
+    acceptance: jax.Array
+    logical_error: jax.Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SampledRates:
+    """Frequencies among `shots` samples, of which `accepted` had `errors`. They are not exact.
+
+    `standard_error` is that of the logical error, and `low` and `high` bound it at about 95%.
+    """
+
+    acceptance: float
+    discard: float
+    logical_error: float
+    standard_error: float
+    low: float
+    high: float
+    shots: int
+    accepted: int
+    errors: int
+
+
 @dataclass(frozen=True)
 class State:
     """What an index of a kernel stands for.

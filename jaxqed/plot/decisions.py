@@ -14,7 +14,7 @@ from jaxqed.studies.error_budget import ErrorBudget
 if TYPE_CHECKING:
     from jaxqed.optimize import Allocation, BestSchedule
     from jaxqed.studies.counts import Counts
-    from jaxqed.studies.fit import Fit
+    from jaxqed.studies.fit_result import Fit
 
 
 def _bars(ax: Axes, names: list[str], values: list[float], colours: list[str] | str) -> None:

@@ -1,9 +1,7 @@
 """Maximum-likelihood noise from measured counts."""
 
 import bisect
-import itertools
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -17,34 +15,15 @@ from jaxqed.errors import JaxqedError, unknown, warn
 from jaxqed.models.compilation import compiled_with_static
 from jaxqed.models.interface import Evaluator, Model, evaluator_of
 from jaxqed.studies.counts import Counts, Trials, independent_trials
+from jaxqed.studies.fit_events import fit_events, noise_classes
+from jaxqed.studies.fit_result import Fit, covariance_of
 
-_INSEPARABLE = 0.99  # the correlation past which two estimates say little apart
 _TINY = 1e-30
-
-
-@dataclass(frozen=True, eq=False)
-class Fit:
-    """The estimates in `noise`, with `standard_errors` and `covariance` by Fisher information.
-
-    `deviance` on `degrees_of_freedom` gives the goodness of fit; a small `p_value` means that the
-    model does not describe the counts. `inseparable` lists pairs that the data cannot tell apart,
-    and `notes` every caveat. `acceptance` is the fitted value for each row of the counts.
-    """
-
-    noise: dict[str, float]
-    standard_errors: dict[str, float]
-    covariance: np.ndarray
-    deviance: float
-    degrees_of_freedom: int
-    p_value: float
-    inseparable: tuple[tuple[str, str], ...]
-    notes: tuple[str, ...]
-    acceptance: np.ndarray
 
 
 def fit(
     model: Model,
-    counts: Counts,
+    counts: Counts | np.ndarray,
     parameters: Iterable[str] | None = None,
     *,
     fixed: Noise | None = None,
@@ -52,10 +31,20 @@ def fit(
     """The noise `parameters` that make the counts most likely, with the other noise `fixed`.
 
     By default they are eps and eta, with `scale` in place of either for a circuit's own noise.
+    For a circuit, `counts` may be the detection events of raw shots, as Booleans by (shot,
+    detector). Those can tell its noise classes apart, which are then the default.
     """
     evaluator = evaluator_of(model)
+    if isinstance(counts, np.ndarray | jax.Array):
+        fixed = dict(fixed or {})
+        usual = [key for key in noise_classes(evaluator) if key not in fixed]
+        names = _parameters(evaluator, usual if parameters is None else parameters, fixed)
+        return fit_events(evaluator, counts, names, fixed)
     if not isinstance(counts, Counts):
-        raise JaxqedError("The counts are not a Counts. Use jaxqed.Counts or jaxqed.read_counts.")
+        raise JaxqedError(
+            "The counts are not a Counts, or an array of detection events. Use jaxqed.Counts, "
+            "read_counts, Counts.from_qiskit or read_events."
+        )
     fixed, cyclic = dict(fixed or {}), evaluator.repeats
     names = _parameters(evaluator, parameters, fixed)
     _require_matching(evaluator, counts)
@@ -93,7 +82,7 @@ def fit(
             "Check the code and the columns, or fit other parameters."
         )
     weights = np.where(p > _TINY, trials.total / (p * (1 - p)), 0)
-    covariance, inseparable, rank = _covariance(slopes.T @ (weights[:, None] * slopes))
+    covariance, inseparable, rank = covariance_of(slopes.T @ (weights[:, None] * slopes))
     errors, deviance, freedom = np.sqrt(np.diag(covariance)), 2 * found.cost, len(p) - rank
     at_zero = estimates <= np.maximum(1e-3 * errors, 1e-9 * unit)
     for i in np.flatnonzero(at_zero & np.isfinite(errors)).tolist():
@@ -128,7 +117,7 @@ def fit(
         degrees_of_freedom=freedom,
         p_value=p_value,
         inseparable=pairs,
-        notes=(*doubts, *remarks),
+        notes=(*doubts, *remarks, *counts.notes),
         acceptance=acceptance,
     )
 
@@ -219,21 +208,3 @@ def _curves(
         return found, found
 
     return jax.jacfwd(curves, has_aux=True)(values)
-
-
-def _covariance(information: np.ndarray) -> tuple[np.ndarray, list[tuple[int, int]], int]:
-    """The inverse, infinite along what the data cannot see; the inseparable pairs; and the rank."""
-    scale = np.sqrt(np.diag(information))
-    scale[scale == 0] = 1
-    strengths, directions = np.linalg.eigh(information / np.outer(scale, scale))
-    seen = strengths > 1e-12
-    blind = directions[:, ~seen] @ directions[:, ~seen].T
-    inverse = (directions[:, seen] / strengths[seen]) @ directions[:, seen].T
-    spread = np.sqrt(np.diag(inverse))
-    pairs = [
-        (i, j)
-        for i, j in itertools.combinations(range(len(scale)), 2)
-        if abs(blind[i, j]) > 1e-6 or abs(inverse[i, j]) > _INSEPARABLE * spread[i] * spread[j] > 0
-    ]
-    covariance = np.where(abs(blind) > 1e-9, np.inf, inverse / np.outer(scale, scale))
-    return covariance, pairs, int(seen.sum())

@@ -17,7 +17,11 @@ _PROGRESS_BITS = 18  # a narrower step is over sooner than a callback
 
 
 def run_line(
-    plan: LinePlan, probabilities: jax.Array, inputs: jax.Array | None, listener: Listener | None
+    plan: LinePlan,
+    probabilities: jax.Array,
+    inputs: jax.Array | None,
+    listener: Listener | None,
+    flips: jax.Array | None,
 ) -> State:
     one = jnp.ones((), probabilities.dtype)
     register = one[None] if inputs is None else inputs
@@ -26,7 +30,7 @@ def run_line(
     state = State(register, one, 0 * one, 0 * one)
     signed = plan.schedule.problem.signed
     mixed = {
-        r: step_distributions(mixing, r, probabilities, signed)
+        r: step_distributions(mixing, r, probabilities, signed, flips)
         for r, mixing in plan.mixings.items()
     }
     for loop in plan.loops:

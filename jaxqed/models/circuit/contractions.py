@@ -34,15 +34,8 @@ class Contractions:
 
     def _channels(self, observables: Sequence[int]) -> list[Channel]:
         """The channels over rows for `observables` and then for the selected detectors."""
-        old = [*(self.error_rows[j] for j in observables), *self.zero_rows]
-        new = {row: i for i, row in enumerate(old)}
-        masks = {mask for channel in self.table.channels for mask in channel.basis}
-        cut = {mask: Mask(new[row] for row in mask if row in new) for mask in masks}
-        return [
-            Channel(basis, channel.cases, channel.first)
-            for channel in self.table.channels
-            if any(basis := tuple(cut[mask] for mask in channel.basis))
-        ]
+        rows = [*(self.error_rows[j] for j in observables), *self.zero_rows]
+        return self.table.channels_over(rows)
 
     def _keeping(self, observables: Sequence[int]) -> Schedule:
         return schedule(Problem(self._channels(observables), len(observables)))

@@ -15,6 +15,7 @@ from jaxqed.faults.clifford import random_row_message
 from jaxqed.faults.table import FaultTable
 from jaxqed.models.circuit.contractions import Contractions
 from jaxqed.models.circuit.postselection import Selection
+from jaxqed.models.decoding.likelihoods import Likelihoods
 from jaxqed.models.interface import Evaluator, Settings
 from jaxqed.models.precision import underflow
 from jaxqed.noise.by_factor import WrittenNoise
@@ -26,6 +27,8 @@ class CircuitEvaluator(Evaluator):
 
     The table's rows in `zero_rows` reject a shot, and those in `error_rows` make it wrong.
     """
+
+    likelihoods: Likelihoods | None = None
 
     def __init__(self, fingerprint: str, table: FaultTable, selection: Selection) -> None:
         self.fingerprint, self.table, self.selection = fingerprint, table, selection
@@ -51,6 +54,11 @@ class CircuitEvaluator(Evaluator):
 
     def rates(self, settings: Settings, listener: Listener | None = None) -> dict[str, jax.Array]:
         return self.from_cases(self.cases(settings), settings, listener)
+
+    def log_likelihood(self, settings: Settings, events: Any) -> jax.Array:
+        if self.likelihoods is None:
+            return super().log_likelihood(settings, events)
+        return self.likelihoods.log_likelihood(self.cases(settings), events)
 
     def weights(self, settings: Settings) -> dict[str, Weights]:
         return {"": self.noise}

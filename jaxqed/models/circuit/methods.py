@@ -1,22 +1,30 @@
 """Choosing the evaluator of a whole circuit."""
 
+import uuid
 from functools import partial
+from typing import Any
 
 import numpy as np
 import stim
 
-from jaxqed.circuits.operations import Operation, assemble, only_detectors, unroll
+from jaxqed.arguments import is_traced
+from jaxqed.circuits.operations import Operation, assemble, exact_text, only_detectors, unroll
 from jaxqed.circuits.reading import Source
 from jaxqed.circuits.rotations import first_beyond_clifford, nearest_cliffords, rotations_of
 from jaxqed.engine.progress import announce
+from jaxqed.errors import JaxqedError, shorten
 from jaxqed.faults.clifford import RandomRowError, circuit_faults, without_random_observables
 from jaxqed.faults.differences import differenced
 from jaxqed.faults.error_models import error_model_faults
+from jaxqed.faults.table import FaultTable
 from jaxqed.models.circuit.coherent import CoherentEvaluator, noiseless_parities
 from jaxqed.models.circuit.evaluator import ExactEvaluator
 from jaxqed.models.circuit.postselection import Selection
 from jaxqed.models.compilation import shared
+from jaxqed.models.decoding.decoders import Predict, predictor
+from jaxqed.models.decoding.evaluator import DecodingEvaluator
 from jaxqed.models.interface import fingerprint
+from jaxqed.noise.rewriting import source_at
 
 
 def undecoded_evaluator(source: Source, selection: Selection) -> ExactEvaluator | CoherentEvaluator:
@@ -43,6 +51,50 @@ def undecoded_evaluator(source: Source, selection: Selection) -> ExactEvaluator 
         return CoherentEvaluator(key, operations, counts, selection, plain)
 
     return shared(key, coherent)
+
+
+def raw_table(source: Source, purpose: str) -> FaultTable:
+    """The table with every detector as it is written."""
+    if isinstance(source, stim.DetectorErrorModel):
+        return error_model_faults(source)
+    return circuit_faults(unroll(clifford_source(source, purpose)))
+
+
+def clifford_source(source: Source, purpose: str) -> Source:
+    """`source` without stand-ins, as Stim and decoders need it."""
+    operations = unroll(source) if isinstance(source, stim.Circuit) else []
+    if beyond := first_beyond_clifford(operations):
+        raise JaxqedError(
+            f"{purpose} takes only Clifford gates and Pauli noise, and the circuit has the "
+            f"rotation or damping {shorten(beyond)}. Post-select every detector for exact rates, "
+            "or write Pauli channels in its place."
+        )
+    return assemble(nearest_cliffords(operations)) if any(map(rotations_of, operations)) else source
+
+
+def decoding_evaluator(
+    source: Source, selection: Selection, decoder: Any, built_for: Any
+) -> DecodingEvaluator:
+    source = clifford_source(source, "Decoding")
+    table = raw_table(source, "Decoding")
+    if is_traced(built_for):
+        raise JaxqedError("decoder_noise is traced, but a decoder is fixed. Give concrete numbers.")
+
+    def build(written: np.ndarray) -> Predict:
+        return predictor(decoder, source_at(source, table, written))
+
+    def signs() -> np.ndarray:
+        is_circuit = isinstance(source, stim.Circuit)
+        return _signs(unroll(source), set()) if is_circuit else np.ones(table.observables)
+
+    evaluator = DecodingEvaluator(
+        "", table, selection, None if decoder == "optimal" else build, built_for, signs
+    )
+    # Nothing says that two functions decode alike, so each gets a name of its own.
+    name = decoder if isinstance(decoder, str) else uuid.uuid4()
+    noise = sorted((key, value.tolist()) for key, value in evaluator.built_for.items())
+    evaluator.fingerprint = fingerprint(["decoded", name, noise, exact_text(source), selection])
+    return shared(evaluator.fingerprint, lambda: evaluator)
 
 
 def _clifford(key: str, operations: list[Operation], selection: Selection) -> ExactEvaluator:

@@ -10,7 +10,7 @@ from jaxqed.circuits.checks import data_qubits, measure
 from jaxqed.circuits.operations import Operation, assemble, detect_all_measurements, unroll
 from jaxqed.circuits.rotations import nearest_cliffords
 from jaxqed.codes.code import Code
-from jaxqed.codes.paulis import error_columns
+from jaxqed.codes.paulis import error_columns, product, vector
 from jaxqed.errors import JaxqedError
 from jaxqed.faults.clifford import circuit_faults
 from jaxqed.faults.labels import Labels
@@ -23,7 +23,8 @@ def completed(
 ) -> stim.Circuit:
     if circuit.num_observables:
         raise JaxqedError("The circuit has observables of its own. Use CircuitModel(circuit).")
-    labels = Labels(code, data_qubits(code, data))
+    qubits = data_qubits(code, data)
+    labels = Labels(_with_fixed_logicals(code, qubits, circuit), qubits)
     operations = detect_all_measurements(unroll(circuit))
 
     def unprepared(j: int, how: str) -> str:
@@ -53,6 +54,49 @@ def completed(
     return assemble([*operations, Operation("TICK"), *ending])
 
 
+def _final_state(circuit: stim.Circuit, data: Iterable[int]) -> stim.TableauSimulator:
+    simulator = stim.TableauSimulator(seed=0)
+    simulator.set_num_qubits(max(circuit.num_qubits, *(q + 1 for q in data)))
+    simulator.do(assemble(nearest_cliffords(unroll(circuit.without_noise()))))
+    return simulator
+
+
+def _with_fixed_logicals(code: Code, data: tuple[int, ...], circuit: stim.Circuit) -> Code:
+    """The code with the logicals that the circuit's state fixes, if they are not its own."""
+    state = _final_state(circuit, data)
+
+    def placed(pauli: stim.PauliString) -> stim.PauliString:
+        whole = stim.PauliString(state.num_qubits)
+        for i in pauli.pauli_indices():
+            whole[data[i]] = pauli[i]
+        return whole
+
+    def definite(group: Iterable[stim.PauliString]) -> bool:
+        return all(state.peek_observable_expectation(placed(pauli)) for pauli in group)
+
+    if definite(code.logicals) or not definite(code.generators):
+        return code
+    group, gauge = state.canonical_stabilizers(), [*map(placed, code.gauge)]
+    others = sorted(set(range(state.num_qubits)) - set(data))
+
+    def obstacles(pauli: stim.PauliString) -> int:
+        """What keeps a member of the group from being a logical: ancillas, and the gauge."""
+        bits = [
+            *(bits[others] for bits in pauli.to_numpy()),
+            [not pauli.commutes(g) for g in gauge],
+        ]
+        return gf2.pack(np.concatenate(bits).astype(bool))
+
+    span, logicals = gf2.Span(map(vector, code.generators)), []
+    for subset in gf2.dependencies(map(obstacles, group)):
+        whole = product(group, subset, state.num_qubits)
+        if span.add(vector(logical := stim.PauliString([whole[q] for q in data]))):
+            logicals.append(logical)
+    if len(logicals) != code.k:
+        return code
+    return Code(code.stabilizers, logicals, gauge=code.gauge or None, name=code.name)
+
+
 def _random_measurement(_: str, index: int) -> str:
     return (
         f"Measurement {index} is random even without noise, so it cannot decide acceptance. Add a "
@@ -64,9 +108,7 @@ def _matching_order(labels: Labels, circuit: stim.Circuit) -> list[int] | None:
     """A short search for data qubits on which the state has the labels' group, up to signs."""
     if (size := max(circuit.num_qubits, *(q + 1 for q in labels.data))) > _SEARCHED_QUBITS:
         return None
-    simulator = stim.TableauSimulator(seed=0)
-    simulator.set_num_qubits(size)
-    simulator.do(circuit.without_noise())
+    simulator = _final_state(circuit, labels.data)
     wanted, found = error_columns(labels.paulis), error_columns(simulator.canonical_stabilizers())
     stack: list[list[int]] = [[]]
     for _ in range(_SEARCH_STEPS):

@@ -7,6 +7,7 @@ from jaxqed.arguments import Noise
 from jaxqed.circuits.operations import Operation, assemble, qubits_of
 from jaxqed.models.cycle.check_and_gate import Stage
 from jaxqed.models.cycle.solver import Solver
+from jaxqed.noise.rewriting import with_probabilities
 
 TICK = Operation("TICK")
 
@@ -14,25 +15,7 @@ TICK = Operation("TICK")
 def noisy_circuit(stage: Stage, noise: Noise) -> stim.Circuit:
     """A stage with each location's present probabilities written in."""
     written = np.asarray(stage.noise.written(noise), float)
-    starts = np.flatnonzero(np.diff(stage.table.owner, prepend=-1))
-    # The cases of an ELSE chain are stored together, so locations are not in order.
-    cases = dict(
-        zip(stage.table.owner[starts].tolist(), np.split(written, starts[1:]), strict=False)
-    )
-    operations, location = [], 0
-    for op in stage.operations:
-        if not op.is_noisy:
-            operations.append(op)
-            continue
-        for group in op.groups():
-            own, name = cases[location].tolist(), op.name
-            location += 1
-            if len(own) != len(op.args):
-                if len(set(own)) == 1:
-                    own = [min(own[0] * len(own), 1.0)]
-                else:
-                    name = f"PAULI_CHANNEL_{len(group)}"
-            operations.append(Operation(name, group, tuple(own), op.tag))
+    operations = with_probabilities(stage.operations, stage.table, written)
     if any(op.name == "ELSE_CORRELATED_ERROR" for op in operations):
         # Stim keeps a chain open until the next E, which must not be in an earlier stage.
         operations.insert(0, Operation("E", (), (0.0,)))
