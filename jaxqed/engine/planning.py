@@ -29,6 +29,7 @@ _NARROW_BITS, _QUICK_SECONDS = 15, 0.15
 _HOPELESS_BITS, _MOST_LEAVES = 56, 4000
 _COMPILE_SECONDS = 0.01  # the part of compiling a wide merge that one run is charged
 _MOST_CUTS, _MOST_SLICED_SECONDS = 14, 6 * 3600
+_LARGE_BYTES = 2**32
 
 
 def schedule(problem: Problem) -> Schedule:
@@ -47,8 +48,9 @@ def schedule(problem: Problem) -> Schedule:
         lambda tree: TreeSchedule(problem, blocks, leaves, tree),
         line.cost.width,
     )
+    tree = tree if problem.inputs else _fitted(tree)
     if not line.cost.fits:
-        return tree if problem.inputs else _fitted(tree)
+        return tree
     own = sum(merge.loop is None for merge in tree.merges)
     quicker = tree.cost.seconds + own * _COMPILE_SECONDS < line.cost.seconds
     return tree if quicker and tree.cost.fits and tree.cost.width <= line.cost.width else line
@@ -75,17 +77,21 @@ def _may_gain(line: LineSchedule, blocks: list[Block]) -> bool:
 
 
 def _fitted(whole: TreeSchedule) -> TreeSchedule:
-    """The fewest slices that fit in memory, or `whole` if none do in reasonable time."""
+    """Slices that fit in memory, or `whole` if none do in reasonable time.
+
+    A very large plan is also sliced for as long as that costs little time.
+    """
     tree = whole
-    while not tree.cost.fits:
+    while not tree.cost.fits or tree.cost.memory > _LARGE_BYTES:
         excess = (tree.cost.memory // limits.memory_limit()).bit_length()
-        if len(tree.cuts) + excess > _MOST_CUTS or not any(tree.layouts[:-1]):
-            return whole
+        most = 1.3 * whole.cost.seconds if tree.cost.fits else _MOST_SLICED_SECONDS
+        if len(tree.cuts) + excess >= _MOST_CUTS or tree.cost.seconds > most:
+            break
         announce(f"cutting a plan of {tree.cost} into more slices")
-        tree = tree.sliced() if tree.cost.seconds <= _MOST_SLICED_SECONDS else tree
-        if tree.cost.seconds > _MOST_SLICED_SECONDS:
-            return whole
-    return tree
+        if not any(tree.layouts[:-1]) or (finer := tree.sliced()).cost.seconds > most:
+            break
+        tree = finer
+    return tree if tree.cost.fits else whole
 
 
 def _with_inputs_covered(problem: Problem) -> Problem:

@@ -1,8 +1,9 @@
 """A circuit with rotations or damping, as a product of small factors on linear forms.
 
 That some parities are all zero is the mean of (-1)^(u . parities) over one bit u for each. Walking
-backwards, that operator is a Pauli whose X and Z bits are linear forms, over GF(2), in those bits
-and in one branch bit for each rotation or damping. Paulis are kept Hermitian, so factors are real.
+backwards, that operator is i^t times X^x Z^z on each qubit, where t, x and z are linear forms over
+GF(2) in those bits and in one branch bit for each rotation or damping. Carrying t keeps every factor
+real. Written so, a CX has no factor, which keeps the table as narrow as the circuit's noise.
 """
 
 import itertools
@@ -26,15 +27,19 @@ _FEEDBACK |= {("XCZ", 1): "X", ("YCZ", 1): "Y"}
 
 
 @cache
-def _conjugation(name: str) -> tuple[list[list[int]], tuple[int, ...]]:
-    """Which of (x, z) on each qubit give each new one, and the sign for each value of them."""
+def _conjugation(name: str) -> tuple[list[list[int]], list[int], tuple[int, ...]]:
+    """Which of (x, z) on each qubit give each new one and a factor i, and the remaining sign."""
     tableau = stim.Tableau.from_named_gate(name).inverse()
-    size, images, signs = 2 * len(tableau), [], []
+    size, images, powers = 2 * len(tableau), [], []
     for bits in range(1 << size):
-        image = tableau(stim.PauliString(["IXZY"[bits >> i & 3] for i in range(0, size, 2)]))
+        pauli = stim.PauliString(["IXZY"[bits >> i & 3] for i in range(0, size, 2)])
+        image = tableau(pauli)
         images.append([bit for pair in zip(*image.to_numpy(), strict=True) for bit in pair])
-        signs.append(int(image.sign.real))
-    return [[i for i in range(size) if images[1 << i][j]] for j in range(size)], tuple(signs)
+        # Y is i X Z.
+        powers.append(str(image).count("Y") - str(pauli).count("Y") + 2 * (image.sign == -1))
+    sources = [[i for i in range(size) if images[1 << i][j]] for j in range(size)]
+    imaginary = [i for i in range(size) if powers[1 << i] & 1]
+    return sources, imaginary, tuple(1 - (power & 2) for power in powers)
 
 
 class Walk:
@@ -51,9 +56,10 @@ class Walk:
         self.probes: dict[int, int] = {}  # the form that makes each probe's error flip the sign
         # The last entry of each is its place among the operations.
         self.constants: list[tuple[Forms, tuple[int, ...], int]] = []  # with a value for each input
-        self.rotations: list[tuple[Forms, int, int]] = []  # on (x, z, branch), with its number
-        self.dampings: list[tuple[Forms, int, int]] = []  # the same, with its probe
+        self.rotations: list[tuple[Forms, int, int]] = []  # on (x, t, branch), with its number
+        self.dampings: list[tuple[Forms, int, int]] = []  # on (x, z, branch), with its probe
         self.places: dict[int, int] = {}  # of each u
+        self._t = 0
         self._x: dict[int, int] = defaultdict(int)
         self._z: dict[int, int] = defaultdict(int)
         self._records: dict[int, int] = defaultdict(int)
@@ -73,7 +79,8 @@ class Walk:
             else:
                 for group in reversed(list(op.groups())):
                     self._apply(op, group)
-        self.required += self._x.values()
+        # The sum is real, so its imaginary terms cancel.
+        self.required += [*self._x.values(), self._t]
 
     def _constant(self, forms: Forms, values: tuple[int, ...]) -> None:
         if any(forms) and min(values) < 1:
@@ -87,8 +94,11 @@ class Walk:
 
     def _gate(self, name: str, *qubits: int) -> None:
         forms = tuple(form for q in qubits for form in (self._x[q], self._z[q]))
-        sources, signs = _conjugation(name)
+        sources, imaginary, signs = _conjugation(name)
         self._constant(forms, signs)
+        if turn := gf2.combine(forms, imaginary):
+            self._constant((self._t, turn), (1, 1, 1, -1))
+            self._t ^= turn
         for i, qubit in enumerate(qubits):
             self._x[qubit] = gf2.combine(forms, sources[2 * i])
             self._z[qubit] = gf2.combine(forms, sources[2 * i + 1])
@@ -130,7 +140,9 @@ class Walk:
     def _rotation(self, product: str, angle: float, varies: bool) -> None:
         def rotate(qubit: int) -> None:
             if self._x[qubit]:
-                self.rotations.append((self._branch(qubit), self._angle, self._place))
+                x, _, branch = self._branch(qubit)
+                self.rotations.append(((x, self._t, branch), self._angle, self._place))
+                self._t ^= branch
 
         self._angle -= 1
         if is_clifford(angle) and not varies:

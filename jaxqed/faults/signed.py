@@ -33,18 +33,26 @@ class SignedTable:
     rotations: np.ndarray  # the number of each rotation that has a channel
     dampings: np.ndarray  # the case that holds each damping's probability
     constants: np.ndarray
+    solutions: list[int]  # for each required parity, the flips that turn its 0 into a 1
+    flip_count: int
 
-    def weights(self, cases: jax.Array, angles: Any, values: Any) -> jax.Array:
-        """`values` is the chance that each required parity is asked to be 1, not 0."""
+    def flips(self, values: np.ndarray) -> np.ndarray:
+        """The flips that ask for these values of the required parities."""
+        flips = np.zeros(self.flip_count)
+        flips[list(gf2.set_bits(gf2.combine(self.solutions, np.flatnonzero(values))))] = 1
+        return flips
+
+    def weights(self, cases: jax.Array, angles: Any, flips: Any) -> jax.Array:
+        """In a table without noise, flip i is parity i's own, and may be a probability."""
         theta, gamma = jnp.asarray(angles)[self.rotations], cases[self.dampings]
         cos, sin, root = jnp.cos(theta), jnp.sin(theta), jnp.sqrt(1 - gamma)
-        # The factor at each (x, z, branch), with x the lowest bit.
+        # The factor at each value of its three forms, with x the lowest bit.
         factors = [
             jnp.stack(jnp.broadcast_arrays(1.0, cos, 1.0, cos, 0.0, -sin, 0.0, sin), 1),
             jnp.stack(jnp.broadcast_arrays(1.0, root, 1 - gamma, root, 0.0, 0.0, gamma, 0.0), 1),
         ]
         branches = walsh(jnp.concatenate(factors))[:, 1:].ravel() / 8
-        return jnp.concatenate([cases, branches, jnp.asarray(values, float), self.constants])
+        return jnp.concatenate([cases, branches, self.constants, jnp.asarray(flips, float)])
 
 
 def signed_table(
@@ -93,14 +101,21 @@ def signed_table(
     for forms, _, place in (*walk.rotations, *walk.dampings):
         found.append((place, tuple(map(free, forms)), _BRANCH_CASES, first))
         first += len(_BRANCH_CASES)
-    for i in range(len(kept), len(kept) + len(required)):
-        found.append((walk.places.get(i, 0), (free(1 << i),), (1,), first))
-        first += 1
     constants: list[float] = []
     for forms, values, place in (*walk.constants, *tied):
         basis, weights = _folded(tuple(map(free, forms)), values)
         found.append((place, basis, tuple(weights), first + len(constants)))
         constants += weights.values()
+    first += len(constants)
+    # Asking for a parity to be 1 flips the form of its u. Forms that other channels already have
+    # can do that between them, and a form of its own would widen the plan.
+    own = [(walk.places.get(i, 0), free(1 << i)) for i in range(len(kept), len(kept) + len(required))]
+    flips, solutions = own, [1 << i for i in range(len(own))]
+    if noisy:
+        others, span = [(entry[0], form) for entry in found for form in entry[1]], gf2.Span()
+        flips = [pair for pair in others + own if span.add(pair[1], 1 << len(span))]
+        solutions = [span.reduce(form)[1] for _, form in own]
+    found += [(place, (form,), (1,), first + i) for i, (place, form) in enumerate(flips)]
     found = sorted((entry for entry in found if any(entry[1])), key=lambda entry: entry[0])
     masks = _local_masks([form for entry in found for form in entry[1]], len(kept))
     channels = [Channel(tuple(masks[f] for f in forms), *rest) for _, forms, *rest in found]  # type: ignore[arg-type]
@@ -110,6 +125,8 @@ def signed_table(
         np.array([number for _, number, _ in walk.rotations], np.int32),
         np.array([firsts[number] for _, number, _ in walk.dampings], np.int32),
         np.array(constants, float),
+        solutions,
+        len(flips),
     )
 
 

@@ -17,7 +17,7 @@ _FIRST_SWEEPS, _MOST_SECONDS, _SHARE = 500, 120, 0.2
 _HOPELESS_BITS = limits.REGISTER_BITS + 6
 # (cost of a product, inverse temperatures). Free products let a line fold into a narrow tree,
 # which the true cost would never allow on the way.
-_STAGES = ((0.0, 1.5, 8), (PRODUCT_COST / 100, 3, 8), (PRODUCT_COST, 3, 15))
+_STAGES = ((0.0, 3, 10), (PRODUCT_COST / 100, 4, 10), (PRODUCT_COST, 4, 15))
 
 
 def best_tree(

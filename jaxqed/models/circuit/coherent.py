@@ -51,7 +51,8 @@ class _Sum:
         self, cases: jax.Array, angles: Any, values: Any, listener: Listener | None = None
     ) -> tuple[jax.Array, jax.Array]:
         """The distribution, and the logarithm of a factor on it."""
-        state = execute(self._plan, self.table.weights(cases, angles, values), listener=listener)
+        flips = self.table.flips(values) if values.dtype == bool else values
+        state = execute(self._plan, self.table.weights(cases, angles, flips), listener=listener)
         return state.register, state.log_weight + self.table.excess * math.log(2)
 
 
