@@ -34,7 +34,7 @@ from jaxqed.analysis.perturbation import (
     perturbations,
 )
 from jaxqed.analysis.series import taylor_kernel, taylor_rates
-from jaxqed.analysis.shots import ShotCost, shot_cost
+from jaxqed.analysis.shots import ShotCost, shot_cost, shots_needed
 from jaxqed.analysis.spectral import LongRun, Spectrum, flux, long_run, spectrum
 from jaxqed.analysis.symmetries import Symmetry, group_average, symmetric_check, symmetry
 from jaxqed.analysis.truncation import Truncation, truncated_kernel
@@ -75,6 +75,7 @@ __all__ = [
     "reduce_kernel",
     "restrict",
     "shot_cost",
+    "shots_needed",
     "spectrum",
     "survives_lumping",
     "symmetric_check",

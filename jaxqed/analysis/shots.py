@@ -1,13 +1,14 @@
-"""The shots that probabilistic error cancellation (PEC) needs, with and without detection."""
+"""The shots to submit: for enough survivors, and for probabilistic error cancellation (PEC)."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from scipy.special import betainc
 
-from jaxqed.arguments import as_floats
-from jaxqed.errors import checks_classes
+from jaxqed.arguments import ROUNDING, as_count, as_floats, as_scalar
+from jaxqed.errors import JaxqedError, checks_classes
 from jaxqed.models.results import Rates
 from jaxqed.models.validity import PEC_THRESHOLD
 
@@ -43,3 +44,30 @@ def shot_cost(rates: Rates, units: Any) -> ShotCost:
     return ShotCost(
         jnp.exp(bare), jnp.exp(checked), jnp.exp(gain), gain, rates.efficiency > PEC_THRESHOLD
     )
+
+
+def shots_needed(acceptance: float, survivors: int, confidence: float = 0.99) -> int:
+    """The fewest shots that give at least `survivors` accepted ones with this probability.
+
+    >>> shots_needed(0.5, 1000)
+    2106
+    """
+    acceptance = float(as_scalar(acceptance, "acceptance", 0, 1 + ROUNDING))
+    survivors = as_count(survivors, "survivors", 1)
+    if not 0 < as_scalar(confidence, "confidence") < 1:
+        raise JaxqedError(f"confidence is {confidence}. Give a number between 0 and 1.")
+    if acceptance < 1e-100:
+        raise JaxqedError(
+            f"The acceptance is {acceptance:g}: no number of shots will do. Raise it."
+        )
+
+    def enough(shots: int) -> bool:
+        return betainc(survivors, float(shots - survivors + 1), min(acceptance, 1)) >= confidence
+
+    low, high = survivors - 1, survivors
+    while not enough(high):
+        low, high = high, 2 * high
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (low, middle) if enough(middle) else (middle, high)
+    return high

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from jaxqed import limits
 from jaxqed.arguments import Noise, as_count
 from jaxqed.cli import output
+from jaxqed.cli.origins import Origin
 from jaxqed.models.interface import Model
 from jaxqed.studies.error_budget import ErrorBudget, error_budget
 
@@ -33,44 +35,49 @@ def find_budget(
     as_count(args.worst, "--worst")
     if not args.budget:
         return None
-    # Each of two gradients reports its steps twice, and takes five times as long as a value.
-    # Compiled for memory, it needs about 40% of what a plain gradient does.
+    # Two backward passes each take about three times as long as a value.
     one = model.cost()
-    memory = max(one.memory, min(one.gradient_memory * 2 // 5, limits.memory_limit()))
-    cost = replace(one, updates=4 * one.updates, memory=memory, seconds=10 * one.seconds)
+    memory = max(one.memory, min(one.gradient_memory, limits.memory_limit()))
+    cost = replace(one, memory=memory, seconds=7 * one.seconds)
     return output.watched("budget", cost, partial(error_budget, model, noise, m))
 
 
-def budget_json(budget: ErrorBudget, worst: int) -> dict[str, Any]:
+def budget_json(budget: ErrorBudget, worst: int, origins: Sequence[Origin]) -> dict[str, Any]:
     def part(rate: str) -> dict[str, Any]:
         found = getattr(budget, rate)
         places = [
             {
                 "name": str(budget.locations[i]),
                 **budget.locations[i]._asdict(),
+                **origins[i]._asdict(),
                 "probability": budget.probabilities[i],
                 "elasticity": found.elasticities[i],
                 "slope": found.slopes[i],
             }
             for i in found.worst(worst)
         ]
-        return {"classes": found.classes, "locations": places}
+        return {"classes": found.classes, "groups": found.groups, "locations": places}
 
     return {rate: part(rate) for rate in RATES}
 
 
-def print_budget(budget: ErrorBudget, worst: int) -> None:
+def print_budget(budget: ErrorBudget, worst: int, origins: Sequence[Origin]) -> None:
     for rate in RATES:
         found, name = getattr(budget, rate), rate.replace("_", " ")
         if math.isnan(found.rate) or not found.rate:
             output.say(f"The {name} is {output.number(found.rate)}, so it has no budget.")
             continue
         output.say(f"Budget of the {name}: a 1% cut in p cuts it by this many percent.")
-        output.table(["class", "d log(rate) / d log(p)"], found.classes.items())
+        output.table(["class", "d log(rate) / d log(p)"], found.groups.items())
         output.table(
-            ["worst locations", "p", "d log(rate) / d log(p)"],
+            ["worst locations", "p", "d log(rate) / d log(p)", "gate"],
             [
-                (str(budget.locations[i]), budget.probabilities[i], found.elasticities[i])
+                (
+                    str(budget.locations[i]),
+                    budget.probabilities[i],
+                    found.elasticities[i],
+                    str(origins[i]),
+                )
                 for i in found.worst(worst)
             ],
         )

@@ -12,14 +12,14 @@ import jax
 
 import jaxqed
 from jaxqed.cli.commands import analyze, circuit, codes, fit, lump, optimize, sweep
-from jaxqed.cli.output import note
+from jaxqed.cli.output import note, planning_notes
 from jaxqed.errors import JaxqedError, JaxqedWarning
 
 
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="jaxqed",
-        description="Exact rates of quantum error detection, for codes and for Stim circuits.",
+        description="Exact rates of quantum error detection, for codes and for whole circuits.",
         epilog="example: jaxqed analyze 4,2,2 --m 100",
         allow_abbrev=False,
     )
@@ -40,7 +40,7 @@ def run(argv: Sequence[str] | None = None) -> int:
             shown.add(str(message))
             note(f"warning: {message}")
 
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), planning_notes():
         warnings.simplefilter("always", JaxqedWarning)
         warnings.showwarning = show
         try:

@@ -8,6 +8,7 @@ import re
 import shutil
 import sys
 import textwrap
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
@@ -16,6 +17,7 @@ import jax
 import numpy as np
 
 from jaxqed.engine.cost import Cost
+from jaxqed.engine.progress import watching_plans
 
 _LONG_SECONDS = 2
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
@@ -105,6 +107,33 @@ def progress(what: str, total: int) -> Iterator[Callable[[int], None]]:
     finally:
         if terminal and drawn:
             print("\r\x1b[K", end="", file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def planning_notes() -> Iterator[None]:
+    """Say what the host is working on, once that has taken a while."""
+    stage, since, stop = "", 0.0, threading.Event()
+
+    def hear(text: str) -> None:
+        nonlocal stage, since
+        stage, since = text, since if stage else time.monotonic()
+
+    def watch() -> None:
+        start, last = time.monotonic(), -math.inf
+        while not stop.wait(0.25):
+            now, text = time.monotonic(), stage
+            if text and now - since > _LONG_SECONDS and now - last > 10:
+                last = now
+                note(f"{text} ({now - start:.0f} s so far)")
+
+    thread = threading.Thread(target=watch, daemon=True)
+    thread.start()
+    try:
+        with watching_plans(hear):
+            yield
+    finally:
+        stop.set()
+        thread.join()
 
 
 def watched(what: str, cost: Cost, job: Callable[..., Any]) -> Any:

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import os
+import textwrap
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -39,7 +40,10 @@ def picture(name: str, title: str, panels: int, width: float = 5.5) -> Iterator[
     columns = min(panels, 3 if panels != 4 else 2)
     rows = -(-panels // columns)
     figure = Figure((width * columns, 4.2 * rows), layout="constrained")
-    figure.suptitle(literal(title.encode(errors="backslashreplace").decode()))
+    lines = textwrap.fill(
+        title.encode(errors="backslashreplace").decode(), int(9 * width * columns)
+    )
+    figure.suptitle(literal(lines))
     yield [figure.add_subplot(rows, columns, i + 1) for i in range(panels)]
     # Drawn in memory first, so that a failure leaves an older picture whole.
     drawn = io.BytesIO()

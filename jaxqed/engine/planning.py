@@ -35,6 +35,12 @@ _LARGE_BYTES = 2**32
 def schedule(problem: Problem) -> Schedule:
     """The best line or, where that is slow, a tree grown from it."""
     announce(f"ordering {len(problem.channels):,} channels")
+    chosen = _cheapest(problem)
+    announce("")
+    return chosen
+
+
+def _cheapest(problem: Problem) -> Schedule:
     problem = _with_inputs_covered(problem)
     blocks = order_blocks(problem, gather_blocks(problem.channels)) or [Block([])]
     line = line_schedule(problem, blocks)
@@ -58,7 +64,9 @@ def schedule(problem: Problem) -> Schedule:
 
 def build_plan(chosen: Schedule) -> Plan:
     announce("building index tables")
-    return line_plan(chosen) if isinstance(chosen, LineSchedule) else tree_plan(chosen)
+    plan = line_plan(chosen) if isinstance(chosen, LineSchedule) else tree_plan(chosen)
+    announce("")
+    return plan
 
 
 def _may_gain(line: LineSchedule, blocks: list[Block]) -> bool:

@@ -49,7 +49,7 @@ def reporting(progress: Progress | None, job: Callable[[Listener | None], _T]) -
 
 @contextlib.contextmanager
 def watching_plans(watcher: Callable[[str], None]) -> Iterator[None]:
-    """Tell `watcher` of each stage of the work on the host."""
+    """Tell `watcher` of each stage of the work on the host, and "" when that work pauses."""
     token = _watcher.set(watcher)
     try:
         yield

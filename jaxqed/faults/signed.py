@@ -109,7 +109,9 @@ def signed_table(
     first += len(constants)
     # Asking for a parity to be 1 flips the form of its u. Forms that other channels already have
     # can do that between them, and a form of its own would widen the plan.
-    own = [(walk.places.get(i, 0), free(1 << i)) for i in range(len(kept), len(kept) + len(required))]
+    own = [
+        (walk.places.get(i, 0), free(1 << i)) for i in range(len(kept), len(kept) + len(required))
+    ]
     flips, solutions = own, [1 << i for i in range(len(own))]
     if noisy:
         others, span = [(entry[0], form) for entry in found for form in entry[1]], gf2.Span()

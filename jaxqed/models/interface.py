@@ -81,6 +81,10 @@ class Evaluator(ABC):
         """For some rates, the keys that they do not depend on when `keys` are given."""
         return {}
 
+    def unused(self, noise: Noise) -> list[str]:
+        """The known keys of `noise` that touch no location."""
+        return []
+
     def present(self, key: str, settings: Settings) -> Any:
         """The value that `key` has, whether it was given or not."""
         return settings.get(key, 1.0)

@@ -1,11 +1,17 @@
 """Circuits and error models with other probabilities written in."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import stim
 
-from jaxqed.circuits.operations import Operation, assemble, unroll
+from jaxqed.arguments import as_scalar
+from jaxqed.circuits.operations import Operation, assemble, rewritten, unroll
 from jaxqed.circuits.reading import Source
+from jaxqed.errors import JaxqedError
 from jaxqed.faults.table import FaultTable
+from jaxqed.noise.placement import NOISE_MODELS
+from jaxqed.noise.ticks import is_exempt, tag_parts
 
 
 def with_probabilities(
@@ -43,3 +49,30 @@ def source_at(source: Source, table: FaultTable, written: np.ndarray) -> Source:
             item = stim.DemInstruction("error", [next(probabilities)], item.targets_copy())
         model.append(item)
     return model
+
+
+def with_class_probabilities(circuit: stim.Circuit, chances: Mapping[str, float]) -> stim.Circuit:
+    """Every location of a class gets its probability. A tag names the class, or else the channel."""
+    used = set()
+
+    def changed(op: Operation) -> list[Operation]:
+        named = [part for part in tag_parts(op) if part in NOISE_MODELS["si1000"]]
+        if op.name in ("DEPOLARIZE2", "PAULI_CHANNEL_2"):
+            named.append("p2")
+        elif op.name.startswith("M") and op.name != "MPAD":
+            named.append("readout")
+        if not op.is_noisy or is_exempt(op) or not named or named[0] not in chances:
+            return [op]
+        used.add(named[0])
+        shares = np.array(op.args) if any(op.args) else np.ones(len(op.args))
+        return [op._replace(args=tuple((chances[named[0]] * shares / shares.sum()).tolist()))]
+
+    for key, chance in chances.items():
+        as_scalar(chance, key, 0, 1)
+    text = rewritten(circuit, changed)
+    for key in chances.keys() - used:
+        raise JaxqedError(
+            f"The circuit has no noise of the class {key}. Tag its channels with [{key}], or use a "
+            "noise model that has the class."
+        )
+    return stim.Circuit(text)

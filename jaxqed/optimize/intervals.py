@@ -43,7 +43,7 @@ class BestInterval:
 def interval(
     model: CycleModel,
     noise: Noise,
-    objective: str = "efficiency",
+    objective: str | None = None,
     *,
     max_rejection: float = MAX_REJECTION,
     max_m: int = 10**9,
@@ -56,7 +56,8 @@ def interval(
     same reason a cycle may leave at most a third of its accepted shots wrong ("mixing").
 
     The objective is "efficiency", or for a job of `depth` layers "shot_cost" or "error", with a
-    final acceptance of at least `min_acceptance`. Such a job's last interval may be shorter.
+    final acceptance of at least `min_acceptance`; the first that applies is the default. Such a
+    job's last interval may be shorter.
 
     >>> from jaxqed import Code
     >>> best = interval(CycleModel(Code.named("4,2,2")), {"eps": 1e-3, "eta": 1e-3})
@@ -64,6 +65,8 @@ def interval(
     (114, 0.247556, None)
     """
     evaluator = jobs.concrete_cycle(model, noise)
+    if objective is None:
+        objective = "efficiency" if depth is None else "shot_cost"
     if objective not in ("efficiency", *jobs.OBJECTIVES):
         raise unknown("objective", objective, ("efficiency", *jobs.OBJECTIVES))
     if (objective == "efficiency") != (depth is None) or (depth is None and min_acceptance):
@@ -148,12 +151,9 @@ def _peak(value: Callable[[int], float], largest: int) -> int:
 def _for_job(job: Job, goal: Goal, top: int, edge: str | None) -> tuple[int, Outcome, str | None]:
     depth = job.depth
 
-    def runs(m: int) -> jobs.Runs:
-        return [((0, m), depth // m)] + [((0, depth % m), 1)] * bool(depth % m)
-
     @cache
     def outcome(m: int) -> Outcome:
-        return job.outcome(runs(m))
+        return job.outcome(jobs.even_runs(depth, m))
 
     def best(goal: Goal) -> int:
         if top <= _CANDIDATES:
@@ -177,7 +177,7 @@ def _for_job(job: Job, goal: Goal, top: int, edge: str | None) -> tuple[int, Out
             f"{top}, keeps {outcome(top).acceptance:.3g}. Lower min_acceptance or the depth."
         )
     if best(replace(goal, min_acceptance=0.0)) != m:
-        return m, job.outcome(runs(m), final=True), "min_acceptance"
+        return m, job.outcome(jobs.even_runs(depth, m), final=True), "min_acceptance"
     # The limit binds if it alone rules out using one check fewer.
     binds = top < depth and -(-depth // m) == -(-depth // top)
-    return m, job.outcome(runs(m), final=True), edge if binds else None
+    return m, job.outcome(jobs.even_runs(depth, m), final=True), edge if binds else None

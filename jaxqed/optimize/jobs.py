@@ -188,6 +188,10 @@ class Job:
             return outcome_of(log_acceptance, -float(np.log1p(state[1:].sum() / state[0])))
 
 
+def even_runs(depth: int, m: int) -> Runs:
+    return [((0, m), depth // m)] + [((0, depth % m), 1)] * bool(depth % m)
+
+
 def segments(checks: Sequence[int]) -> list[Segment]:
     return list(itertools.pairwise([0, *checks]))
 

@@ -1,7 +1,7 @@
 """Pictures of results. Each function draws on `ax`, or on new axes, and returns the axes."""
 
 from jaxqed.plot.cycles import intervals, trajectory, transient
-from jaxqed.plot.decisions import allocation, error_budget, fit, schedule
+from jaxqed.plot.decisions import allocation, error_budget, fit, schedule, tradeoff
 from jaxqed.plot.grids import sweep
 from jaxqed.plot.kernels import chain, kernel
 
@@ -14,6 +14,7 @@ __all__ = [
     "kernel",
     "schedule",
     "sweep",
+    "tradeoff",
     "trajectory",
     "transient",
 ]

@@ -29,3 +29,8 @@ def literal(text: object) -> str:
 
 def label(name: str) -> str:
     return literal(LABELS.get(name, name))
+
+
+def remark(method: object) -> str:
+    """What a label adds for a result that is not exact."""
+    return "" if method in (None, "exact") else f" ({method})"

@@ -1,6 +1,6 @@
-"""Plots of budgets, schedules and fits."""
+"""Plots of budgets, schedules, fits and trade-offs."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,6 +8,7 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxqed.analysis.empirical import wilson_interval
 from jaxqed.errors import JaxqedError, checks_classes, shorten, unknown
+from jaxqed.models.results import Tradeoff
 from jaxqed.plot import canvas
 from jaxqed.studies.error_budget import ErrorBudget
 
@@ -31,14 +32,15 @@ def error_budget(
     if rate not in ("logical_error", "discard"):
         raise unknown("rate", rate, ["logical_error", "discard"])
     part, ax = getattr(result, rate), canvas.axes(ax)
-    classes, places = list(part.classes)[:12], part.worst(worst)
+    classes, places = list(part.groups or part.classes)[:12], part.worst(worst)
     _bars(
         ax,
         classes + [str(result.locations[i]) for i in places],
-        [part.classes[name] for name in classes] + part.elasticities[places].tolist(),
+        [(part.groups or part.classes)[name] for name in classes]
+        + part.elasticities[places].tolist(),
         ["tab:blue"] * len(classes) + ["tab:orange"] * len(places),
     )
-    ax.set(xlabel=f"d log({canvas.label(rate)}) / d log(p)")
+    ax.set(xlabel=f"d log({canvas.label(rate)}) / d log(p){canvas.remark(result.method)}")
     return ax
 
 
@@ -86,4 +88,22 @@ def fit(result: "Fit", counts: "Counts", ax: Axes | None = None) -> Axes:
     if counts.cycle is not None:
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
         ax.legend()
+    return ax
+
+
+@checks_classes
+def tradeoff(result: Tradeoff, ax: Axes | None = None, **style: Any) -> Axes:
+    """The logical error against the shots kept, as doubtful syndromes are rejected."""
+    kept, errors, ax = (
+        np.asarray(result.acceptance),
+        np.asarray(result.logical_error),
+        canvas.axes(ax),
+    )
+    # Millions of syndromes move the curve by less than a pixel each.
+    with np.errstate(divide="ignore", invalid="ignore"):
+        pixels = np.round(np.stack([2000 * kept, 500 * np.log10(errors)]))
+        shown = np.append(True, (np.diff(pixels) != 0).any(0)) & (errors > 0)
+    ax.plot(kept[shown], errors[shown], **{"marker": ".", "markersize": 4, **style})
+    ax.set(xlabel="acceptance", ylabel=canvas.label("logical_error"))
+    ax.set(yscale="log" if shown.any() else "linear")
     return ax

@@ -42,6 +42,7 @@ def sweep(grid: "xr.Dataset", field: str | None = None, ax: Axes | None = None) 
         )
     names = sorted(map(str, data.dims), key=lambda name: (data.sizes[name], name == "m"))
     data, ax = data.sortby(names).transpose(*names), canvas.axes(ax)
+    title = canvas.label(field) + canvas.remark(grid.attrs.get("method"))
     x, values = data[names[-1]].values, data.values
     ax.set(xlabel=canvas.label(names[-1]), xscale=_scale(x))
     if data.ndim == 2 and len(values) > _MOST_CURVES:
@@ -49,7 +50,7 @@ def sweep(grid: "xr.Dataset", field: str | None = None, ax: Axes | None = None) 
         mesh = ax.pcolormesh(
             x, y, values, norm=LogNorm() if logarithmic else None, shading="gouraud"
         )
-        ax.figure.colorbar(mesh, ax=ax, label=canvas.label(field))
+        ax.figure.colorbar(mesh, ax=ax, label=title)
         ax.set(ylabel=canvas.label(names[0]), yscale=_scale(y))
         if (
             field == "efficiency"
@@ -65,7 +66,7 @@ def sweep(grid: "xr.Dataset", field: str | None = None, ax: Axes | None = None) 
             )
             ax.plot(x, row.values, marker="." if len(x) <= 30 else None, label=name)
         logarithmic = field != "efficiency" and _spans_decades(values)
-        ax.set(ylabel=canvas.label(field), yscale="log" if logarithmic else "linear")
+        ax.set(ylabel=title, yscale="log" if logarithmic else "linear")
         if field == "efficiency":
             ax.axhline(PEC_THRESHOLD, color="grey", linestyle=":", label="SE = 1/4")
     if ax.get_legend_handles_labels()[0]:

@@ -1,7 +1,7 @@
 """The error budget: how much each class of noise, and each location, matters."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -27,12 +27,14 @@ class Sensitivity:
 
     `elasticities` is d log(rate) / d log(p) for each location, and `classes` is its sum over each
     class, largest first. `slopes` is d rate / d p, which also ranks a location whose p is 0.
+    `groups` is like `classes`, but has each location once: under its tag, or else its instruction.
     """
 
     rate: float
     classes: dict[str, float]
     elasticities: np.ndarray
     slopes: np.ndarray
+    groups: dict[str, float] = field(default_factory=dict)
 
     def worst(self, count: int = 10) -> list[int]:
         """The indices of the locations with the largest elasticities."""
@@ -151,9 +153,13 @@ def _sensitivity(
 ) -> Sensitivity:
     slopes = slopes + 0 * rate  # an undefined rate has no slope either
     elasticities = slopes * probabilities / (rate or np.nan)
-    totals: dict[str, float] = {}
-    for keys, value in zip(classes, elasticities.tolist(), strict=True):
-        for key in keys:
-            totals[key] = totals.get(key, 0.0) + value
-    ranked = dict(sorted(totals.items(), key=lambda item: -item[1]))
-    return Sensitivity(rate, ranked, elasticities, slopes)
+
+    def ranked(members: Iterable[Sequence[str]]) -> dict[str, float]:
+        totals: dict[str, float] = {}
+        for keys, value in zip(members, elasticities.tolist(), strict=True):
+            for key in keys:
+                totals[key] = totals.get(key, 0.0) + value
+        return dict(sorted(totals.items(), key=lambda item: -item[1]))
+
+    groups = ranked(keys[1:2] or keys for keys in classes)
+    return Sensitivity(rate, ranked(classes), elasticities, slopes, groups)

@@ -24,7 +24,7 @@ def noise_classes(evaluator: Evaluator) -> list[str]:
         return list(evaluator.usual_parameters)
     classes = [keys for part in evaluator.weights({}).values() for keys in part.classes]
     tagged = all(len(keys) > 1 for keys in classes)
-    return sorted({keys[-1] if tagged else keys[0] for keys in classes})
+    return sorted({keys[1] if tagged else keys[0] for keys in classes})
 
 
 def fit_events(evaluator: Evaluator, given: Any, names: tuple[str, ...], fixed: Noise) -> Fit:
@@ -79,6 +79,7 @@ def fit_events(evaluator: Evaluator, given: Any, names: tuple[str, ...], fixed: 
             break
     else:
         raise JaxqedError("The fit did not converge. Fit fewer parameters, or check the circuit.")
+    announce("")
     estimates, slopes = np.exp(logs), scores / np.exp(logs)
     covariance, inseparable, _ = covariance_of(slopes.T @ (repeats[:, None] * slopes))
     errors = np.sqrt(np.diag(covariance))

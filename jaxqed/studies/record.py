@@ -38,6 +38,11 @@ def describe(grid: Grid) -> dict[str, Any]:
     } | {key: mark for key, mark in marks.items() if mark not in (None, "exact")}
 
 
+def differences(record: dict[str, Any], grid: Grid) -> list[str]:
+    job = describe(grid)
+    return [key for key in {**job, **record["job"]} if record["job"].get(key) != job.get(key)]
+
+
 def write_record(path: Path, grid: Grid, block: tuple[int, ...]) -> None:
     """Replace the record in one step, so that it is never seen half written."""
     record = {"format": FORMAT, "version": VERSION, "about": repr(grid.model), "block": block}

@@ -25,7 +25,7 @@ from jaxqed.errors import JaxqedError
 from jaxqed.models.interface import Model
 from jaxqed.studies.blocks import run_blocks
 from jaxqed.studies.grid import Grid
-from jaxqed.studies.record import describe, read_record, record_path, write_record
+from jaxqed.studies.record import differences, read_record, record_path, write_record
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -113,8 +113,12 @@ def _open(
         write_record(path, grid, block)
     elif record is None:
         raise JaxqedError(f"{path} exists, without a sweep's record beside it. {_ELSEWHERE}")
-    elif changed := [key for key, part in describe(grid).items() if record["job"].get(key) != part]:
-        raise JaxqedError(f"{path} is another sweep's (it differs in {changed[0]}). {_ELSEWHERE}")
+    elif changed := differences(record, grid):
+        raise JaxqedError(
+            f"{path} is another sweep's, or was begun before a correction to its values "
+            "(it differs "
+            f"in {changed[0]}). {_ELSEWHERE} read_sweep(..., partial=True) still opens it."
+        )
     else:
         block = tuple(record["block"])
     start, size = _finished_blocks(path, grid, block)
@@ -190,8 +194,8 @@ def _write(file: BinaryIO, data: bytes) -> None:
         rest = rest[file.write(rest) :]
 
 
-def read_sweep(path: str | os.PathLike[str]) -> "xr.Dataset":
-    """The dataset of a finished `sweep_to_csv`."""
+def read_sweep(path: str | os.PathLike[str], partial: bool = False) -> "xr.Dataset":
+    """The dataset of a finished `sweep_to_csv`. With `partial`, rows not yet there are NaN."""
     import xarray as xr
 
     path = Path(path)
@@ -212,16 +216,23 @@ def read_sweep(path: str | os.PathLike[str]) -> "xr.Dataset":
     edited = JaxqedError(f"{path} was changed after the sweep wrote it. Read it as a plain CSV.")
     if not _header([*axes, *columns]).startswith(header):
         raise edited
-    if lines[0] < lines[1]:
+    if lines[0] < lines[1] and not partial:
         raise JaxqedError(
-            f"{path} has {lines[0]:,} of {lines[1]:,} rows. Rerun the sweep to finish it."
+            f"{path} has {lines[0]:,} of {lines[1]:,} rows. Rerun the sweep to finish it, "
+            "or pass partial=True."
         )
     try:
-        table = np.loadtxt(path, delimiter=",", skiprows=1, ndmin=2, encoding="utf-8")
+        table, most = np.full((lines[1], len(axes) + len(columns)), np.nan), None
+        if lines[0] < lines[1]:
+            most = max(lines[0], 0)
+        if lines[0] > 0:
+            options: Any = {"skiprows": 1, "max_rows": most, "ndmin": 2, "encoding": "utf-8"}
+            table[:most] = np.loadtxt(path, delimiter=",", **options).reshape(table[:most].shape)
         arrays = table.T.reshape(len(axes) + len(columns), *shape)
         expected = np.meshgrid(*axes.values(), indexing="ij", sparse=True)
         intact = all(
-            (found == wanted).all() for found, wanted in zip(arrays, expected, strict=False)
+            (found == wanted).ravel()[:most].all()
+            for found, wanted in zip(arrays, expected, strict=False)
         )
     except ValueError:
         intact = False
@@ -229,4 +240,8 @@ def read_sweep(path: str | os.PathLike[str]) -> "xr.Dataset":
         raise edited
     scalars = {key: float(v) for key, v in job["fixed"].items() if isinstance(v, float | str)}
     variables = zip(columns, arrays[len(axes) :], strict=True)
-    return xr.Dataset({name: (tuple(axes), v) for name, v in variables}, coords=axes | scalars)
+    return xr.Dataset(
+        {name: (tuple(axes), v) for name, v in variables},
+        coords=axes | scalars,
+        attrs={"method": job.get("method", "exact")},
+    )

@@ -56,6 +56,7 @@ def sweep(
     dataset = xr.Dataset(
         {name: (tuple(grid.axes), values) for name, values in arrays.items()},
         coords={**grid.axes, **grid.scalars},
+        attrs={"method": grid.evaluator.method},
     )
     order = [key for key in grid.given if key in grid.axes]
     return dataset if order == list(grid.axes) else dataset.transpose(*order)

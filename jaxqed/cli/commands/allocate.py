@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 import jaxqed
-from jaxqed.cli import options, output
+from jaxqed.cli import advice, options, output, subjects
 from jaxqed.cli.pictures import picture, require_picture
 from jaxqed.cli.ranges import parse_number, parse_pairs
 from jaxqed.errors import JaxqedError
@@ -18,14 +18,6 @@ def add_rejection_limit(parser: argparse.ArgumentParser) -> None:
         default=MAX_REJECTION,
         metavar="P",
         help="the most that one cycle may reject (default 0.5)",
-    )
-
-
-def inexact_job(uncertainty: float) -> str:
-    return (
-        "This job is too large to follow exactly. Its last cycles are exact, and the others count "
-        f"at their steady rates; the error is uncertain by about {100 * uncertainty:.1g}% "
-        "of itself."
     )
 
 
@@ -83,8 +75,8 @@ def register(commands: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     require_picture(args.plot)
-    model = options.load_model(args)
-    noise = options.load_noise(args, model)
+    model = subjects.load_model(args)
+    noise = subjects.load_noise(args, model)
     if args.break_even:
         _break_even(args, model, noise)
         return 0
@@ -113,10 +105,11 @@ def run(args: argparse.Namespace) -> int:
         steps=args.steps,
     )
     if args.json:
-        output.print_json({**vars(found), "metric": args.metric})
+        output.print_json({**vars(found), "metric": args.metric, "method": model.evaluator.method})
     if found.noise is None or found.spend is None or found.marginal_values is None:
         return 1
     title = f"{args.subject}: {args.metric.replace('_', ' ')} {output.number(found.value)}"
+    title += " (estimate)" * bool(args.estimate)
     title += "" if found.m is None else f" at m = {found.m}"
     if args.plot:
         with picture(args.plot, title, 1) as [ax]:
@@ -132,7 +125,7 @@ def run(args: argparse.Namespace) -> int:
         )
         output.say(f"Limits that bind: {', '.join(found.binding or ['none'])}.")
         if found.uncertainty:
-            output.say(inexact_job(found.uncertainty))
+            output.say(advice.inexact_job(found.uncertainty))
     return 0
 
 
@@ -146,6 +139,6 @@ def _break_even(args: argparse.Namespace, model: Any, noise: dict[str, float]) -
     output.say(
         f"SE reaches 1/4 (it is {output.number(found.efficiency)}) at "
         f"{output.number(found.factor)} times the noise: "
-        f"{options.describe(found.noise)}, with m = {found.m:g}. "
+        f"{subjects.describe(found.noise)}, with m = {found.m:g}. "
         f"Detection wins at {'weaker' if found.wins_below else 'stronger'} noise."
     )

@@ -7,10 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxqed.cli import error_budget, options, output
+from jaxqed.cli import advice, error_budget, options, output, subjects
+from jaxqed.cli.origins import Origin, origins
 from jaxqed.cli.pictures import picture, require_picture
 from jaxqed.engine.progress import reporting
+from jaxqed.errors import JaxqedError
 from jaxqed.models.compilation import jitted
+from jaxqed.models.cycle.check_and_gate import BUILT_IN_CHECKS
+from jaxqed.models.cycle.model import CycleModel
 from jaxqed.models.results import FirstOrder, Rates, Trajectory
 from jaxqed.models.validity import PEC_THRESHOLD, Validity
 
@@ -37,14 +41,17 @@ def register(commands: Any) -> None:
     parser.add_argument(
         "--cycles", type=int, metavar="T", help="also follow the state for T cycles"
     )
+    options.add_survivors(parser)
     error_budget.add_budget(parser)
     options.add_outputs(parser, "the trajectory, and the budget")
 
 
 def run(args: argparse.Namespace) -> None:
     require_picture(args.plot)
-    model, m = options.load_cycle(args), int(args.m) if args.m % 1 == 0 else args.m
-    noise, cycles = options.load_noise(args, model), args.cycles
+    model, m = subjects.load_cycle(args), int(args.m) if args.m % 1 == 0 else args.m
+    noise, cycles = subjects.load_noise(args, model), args.cycles
+    if cycles is None and args.survivors is not None:
+        raise JaxqedError("--survivors needs the length of the job. Give --cycles too.")
     if cycles is None and args.plot:
         cycles = _PLOTTED_CYCLES if model.code.n <= 16 else 2
     # The trajectory is first because it is the likeliest to be refused.
@@ -56,7 +63,9 @@ def run(args: argparse.Namespace) -> None:
     rates = Rates(*(found[name] for name in evaluator.rate_names))
     doubt = _DOUBTS[Validity().broken(*np.nan_to_num([found["rejection"], found["infidelity"]]))]
     first, budget = model.first_order(), error_budget.find_budget(args, model, noise, m)
-    title = f"{model.code.name} at {options.describe({**noise, 'm': m})}"
+    shots = advice.shots_entry(args, path.acceptance[-1]) if path else {}
+    gates = _origins(args, model, noise) if budget else []
+    title = f"{model.code.name} at {subjects.describe({**noise, 'm': m})}"
     if args.plot and path:
         from jaxqed import plot
 
@@ -73,20 +82,30 @@ def run(args: argparse.Namespace) -> None:
             "noise": noise,
             "m": m,
         }
-        result |= vars(rates) | vars(first)
+        result |= vars(rates) | vars(first) | shots | {"method": "exact"}
         result["beats_pec"] = not doubt and bool(rates.efficiency > PEC_THRESHOLD)
         result["notes"] = [doubt] if doubt else []
         result |= {"trajectory": path} if path else {}
         output.print_json(
-            result | ({"budget": error_budget.budget_json(budget, args.worst)} if budget else {})
+            result
+            | ({"budget": error_budget.budget_json(budget, args.worst, gates)} if budget else {})
         )
         return
     output.say(f"{title} (n = {model.code.n}, k = {model.code.k})")
     _print_rates(rates, first, doubt)
+    advice.say_baseline(args, model)
     if path:
         _print_trajectory(path)
+        advice.say_shots(args, shots, f" of {cycles:,} cycles")
     if budget:
-        error_budget.print_budget(budget, args.worst)
+        error_budget.print_budget(budget, args.worst, gates)
+
+
+def _origins(args: argparse.Namespace, model: CycleModel, noise: dict[str, float]) -> list[Origin]:
+    solver, check = model.evaluator.solver_for(noise), args.check
+    files = None if check in BUILT_IN_CHECKS else check, args.gate
+    stages = zip((solver.check, solver.gate), files, strict=True)
+    return [origin for stage, path in stages for origin in origins(stage.operations, path)]
 
 
 def _print_rates(rates: Rates, first: FirstOrder, doubt: str) -> None:

@@ -1,11 +1,16 @@
 """`jaxqed fit`."""
 
 import argparse
+import math
 from typing import Any
 
+import jax
+import numpy as np
+
 import jaxqed
-from jaxqed.cli import options, output
+from jaxqed.cli import options, output, subjects
 from jaxqed.cli.pictures import picture, require_picture
+from jaxqed.errors import JaxqedError
 
 
 def register(commands: Any) -> None:
@@ -19,35 +24,85 @@ def register(commands: Any) -> None:
     options.add_model(parser, cycle=True, circuit=True)
     parser.add_argument(
         "counts",
-        metavar="COUNTS.csv",
-        help="columns: m, cycle, shots, accepted, and optionally correct",
+        metavar="COUNTS",
+        help="a table (m, cycle, shots, accepted, correct), Qiskit's counts as JSON, or Stim's detection events (.01, .b8, .dets)",
     )
     parser.add_argument(
         "--vary",
         nargs="+",
         metavar="KEY",
-        help="the parameters to fit (default: eps and eta, or scale); given noise stays fixed",
+        help="the parameters to fit (default: eps and eta, scale, or for events the classes); given noise stays fixed",
+    )
+    parser.add_argument(
+        "--independent", action="store_true", help="each row of the table is its own experiment"
     )
     options.add_outputs(parser, "the counts and the fitted acceptance")
 
 
+def _data(args: argparse.Namespace, model: Any) -> Any:
+    from jaxqed.hardware.outcomes import is_qiskit_counts
+    from jaxqed.studies.events import events_format
+
+    kind = None if model.evaluator.repeats else events_format(args.counts)
+    if not kind and not is_qiskit_counts(args.counts):
+        return jaxqed.read_counts(args.counts, args.independent)
+    if args.independent or (kind and args.plot):
+        raise JaxqedError("--independent and --plot are for tables of counts. Leave them out.")
+    if kind:
+        return jaxqed.read_events(args.counts, model)
+    return jaxqed.Counts.from_qiskit(
+        args.counts, subjects.load_circuit(args) if args.estimate else model
+    )
+
+
+def _compared(model: Any, counts: Any, fixed: dict[str, float], fitted: dict[str, float]) -> Any:
+    """For a circuit's counts: the rates as measured, at the written noise, and at the fitted one."""
+    if model.evaluator.repeats or not isinstance(counts, jaxqed.Counts):
+        return {}
+    read = ~np.isnan(counts.correct)
+
+    def pooled(accepted: np.ndarray, wrong: np.ndarray) -> dict[str, float]:
+        error = wrong[read].sum() / accepted[read].sum() if accepted[read].any() else math.nan
+        return {"acceptance": accepted.sum() / counts.shots.sum(), "logical_error": error}
+
+    def expected(noise: dict[str, float]) -> dict[str, float]:
+        scales = counts.scale * noise.get("scale", 1)
+        # Traced, a scale that takes a probability past 1 gives NaN instead of an error.
+        rates = jax.lax.map(lambda scale: model.rates({**noise, "scale": scale}), scales)
+        accepted = counts.shots * np.asarray(rates.acceptance)
+        return pooled(accepted, accepted * np.asarray(rates.logical_error))
+
+    measured = pooled(counts.accepted, counts.accepted - counts.correct)
+    return {"measured": measured, "predicted": expected(fixed), "fitted": expected(fixed | fitted)}
+
+
 def run(args: argparse.Namespace) -> None:
     require_picture(args.plot)
-    counts, model = jaxqed.read_counts(args.counts), options.load_model(args)
-    found = jaxqed.fit(model, counts, args.vary, fixed=options.typed_noise(args))
-    title = f"{args.subject} fitted to {args.counts}"
+    model = subjects.load_model(args)
+    counts = _data(args, model)
+    found = jaxqed.fit(model, counts, args.vary, fixed=subjects.typed_noise(args))
+    title = f"{args.subject} fitted to {args.counts}" + " (estimate)" * bool(args.estimate)
+    compared = _compared(model, counts, subjects.typed_noise(args), found.noise)
     if args.plot:
         with picture(args.plot, title, 1) as [ax]:
             jaxqed.plot.fit(found, counts, ax)
     if args.json:
-        output.print_json(found)
+        output.print_json({**vars(found), **compared, "method": model.evaluator.method})
         return
     output.say(title)
     rows = [(key, value, found.standard_errors[key]) for key, value in found.noise.items()]
     output.table(["parameter", "estimate", "standard error"], rows)
-    output.say(
-        f"Goodness of fit: deviance {found.deviance:.4g} on {found.degrees_of_freedom} degrees of "
-        f"freedom; the p-value is {output.number(found.p_value)}."
-    )
+    if compared:
+        rates = [
+            (rate.replace("_", " "), *(column[rate] for column in compared.values()))
+            for rate in compared["measured"]
+        ]
+        output.table(["over all rows", *compared], rates)
+    if not math.isnan(found.deviance):
+        output.say(
+            f"Goodness of fit: deviance {found.deviance:.4g} on "
+            f"{found.degrees_of_freedom} degrees of "
+            f"freedom; the p-value is {output.number(found.p_value)}."
+        )
     for text in found.notes:
         output.say(text)

@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 import jaxqed
-from jaxqed.cli import options, output
+from jaxqed.cli import options, output, subjects
 from jaxqed.cli.pictures import picture, require_picture
 from jaxqed.engine.convolution import matmul
 
@@ -26,10 +26,10 @@ def register(commands: Any) -> None:
 
 def run(args: argparse.Namespace) -> None:
     require_picture(args.plot)
-    model, analysis = options.load_cycle(args), jaxqed.analysis
-    noise, code = options.load_noise(args, model), model.code
+    model, analysis = subjects.load_cycle(args), jaxqed.analysis
+    noise, code = subjects.load_noise(args, model), model.code
     real, group = model.cycle_kernel(noise, args.m), analysis.symmetry(code)
-    eps, eta = (noise.get(key, options.DEFAULT_STRENGTH) for key in ("eps", "eta"))
+    eps, eta = (noise.get(key, subjects.DEFAULT_STRENGTH) for key in ("eps", "eta"))
     gates = jaxqed.CycleModel(code).gate_kernel({"eta": eta}, args.m)
     quotient = analysis.lump(matmul(analysis.symmetric_check(code, eps, eps), gates), group.orbits)
     lumping = analysis.approximate_lumping(real, group.orbits)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import jaxqed
-from jaxqed.cli import options, output
+from jaxqed.cli import advice, options, output, subjects
 from jaxqed.cli.commands import allocate
 from jaxqed.cli.pictures import picture, require_picture
 from jaxqed.cli.ranges import parse_number, parse_values
@@ -48,9 +48,8 @@ def register(commands: Any) -> None:
     )
     interval.add_argument(
         "--objective",
-        default="efficiency",
         choices=["efficiency", "shot_cost", "error"],
-        help="the last two need --depth",
+        help="the last two need --depth (default: efficiency, or with --depth shot_cost)",
     )
     interval.add_argument("--depth", type=int, metavar="N", help="the layers in the job")
     interval.add_argument(
@@ -67,7 +66,7 @@ def register(commands: Any) -> None:
         required=True,
         help="N equal layers, or a list of each layer's eta, in which 50x1e-3 is 50 of them",
     )
-    for parser, shown in ((interval, "SE against m"), (schedule, "the intervals")):
+    for parser, shown in ((interval, "the objective against m"), (schedule, "the intervals")):
         parser.add_argument(
             "--min-acceptance",
             type=float,
@@ -76,6 +75,7 @@ def register(commands: Any) -> None:
             help="a floor on the job's acceptance",
         )
         allocate.add_rejection_limit(parser)
+        options.add_survivors(parser)
         options.add_model(parser, cycle=True, circuit=False)
         options.add_outputs(parser, shown)
     allocate.register(group)
@@ -83,8 +83,11 @@ def register(commands: Any) -> None:
 
 def run_interval(args: argparse.Namespace) -> None:
     require_picture(args.plot)
-    model = options.load_cycle(args)
-    noise = options.load_noise(args, model)
+    model = subjects.load_cycle(args)
+    noise = subjects.load_noise(args, model)
+    args.objective = args.objective or ("efficiency" if args.depth is None else "shot_cost")
+    if args.survivors is not None and args.depth is None:
+        raise JaxqedError("--survivors needs the length of the job. Give --depth too.")
     best = jaxqed.optimize.interval(
         model,
         noise,
@@ -94,16 +97,13 @@ def run_interval(args: argparse.Namespace) -> None:
         depth=args.depth,
         min_acceptance=args.min_acceptance,
     )
-    title = f"{model.code.name} at {options.describe(noise)}"
+    shots = advice.shots_entry(args, best.outcome.acceptance) if best.outcome else {}
+    title = f"{model.code.name} at {subjects.describe(noise)}"
     if args.plot:
         with picture(args.plot, title, 1) as [ax]:
-            jaxqed.plot.intervals(
-                model, noise, np.unique(np.linspace(1, best.largest_m, 60).round()), ax=ax
-            )
-            ax.plot(best.m, best.efficiency, "o", label=f"best: m = {best.m}")
-            ax.legend()
+            _draw_objective(args, model, noise, best, ax)
     if args.json:
-        output.print_json({**vars(best), "objective": args.objective, "noise": noise})
+        output.print_json({**vars(best), "objective": args.objective, "noise": noise, **shots})
         return
     output.say(
         f"{title}: the best interval for {args.objective.replace('_', ' ')} is m = {best.m}."
@@ -116,11 +116,31 @@ def run_interval(args: argparse.Namespace) -> None:
     output.table(["in each cycle", "value"], rates)
     if best.outcome:
         _print_outcomes({"value": best.outcome})
+    advice.say_shots(args, shots)
     output.say(_BINDING[best.binding])
     output.say(
         f"{'Some' if best.beats_pec else 'No'} interval up to m = {best.largest_m} "
         "reaches SE > 1/4."
     )
+    advice.say_baseline(args, model)
+
+
+def _draw_objective(args: argparse.Namespace, model: Any, noise: Any, best: Any, ax: Any) -> None:
+    lengths = np.unique([*np.linspace(1, best.largest_m, 60).round().astype(int), best.m]).tolist()
+    if args.depth is None:
+        jaxqed.plot.intervals(model, noise, lengths, ax=ax)
+        ax.plot(best.m, best.efficiency, "o", label=f"best: m = {best.m}")
+    else:
+        from jaxqed.optimize.jobs import Job, even_runs
+
+        job = Job(model.evaluator, noise, args.depth)
+        field = "infidelity" if args.objective == "error" else "log_shot_cost"
+        values = [getattr(job.outcome(even_runs(args.depth, m)), field) for m in lengths]
+        ax.plot(lengths, values)
+        ax.plot(best.m, getattr(best.outcome, field), "o", label=f"best: m = {best.m}")
+        name = "error (infidelity)" if args.objective == "error" else "log shot cost"
+        ax.set(xlabel="layers between checks, m", ylabel=f"{name} of the job")
+    ax.legend()
 
 
 def _parse_layers(text: str) -> int | list[float]:
@@ -140,8 +160,8 @@ def _parse_layers(text: str) -> int | list[float]:
 
 def run_schedule(args: argparse.Namespace) -> None:
     require_picture(args.plot)
-    layers, model = _parse_layers(args.layers), options.load_cycle(args)
-    noise = options.load_noise(args, model)
+    layers, model = _parse_layers(args.layers), subjects.load_cycle(args)
+    noise = subjects.load_noise(args, model)
     best = jaxqed.optimize.schedule(
         model,
         noise,
@@ -150,12 +170,13 @@ def run_schedule(args: argparse.Namespace) -> None:
         min_acceptance=args.min_acceptance,
         max_rejection=args.max_rejection,
     )
+    shots = advice.shots_entry(args, best.outcome.acceptance)
     title = f"{model.code.name}: {len(best.checks)} checks in {best.checks[-1]} layers"
     if args.plot:
         with picture(args.plot, title, 1) as [ax]:
             jaxqed.plot.schedule(best, ax)
     if args.json:
-        output.print_json({**vars(best), "objective": args.objective, "noise": noise})
+        output.print_json({**vars(best), "objective": args.objective, "noise": noise, **shots})
         return
     output.say(f"{title}, after layers {', '.join(map(str, best.checks))}.")
     _print_outcomes(
@@ -168,6 +189,7 @@ def run_schedule(args: argparse.Namespace) -> None:
         )
     else:
         output.say("No even spacing that was tried meets the limits.")
+    advice.say_shots(args, shots)
     output.say(_BINDING[best.binding])
     if not best.exhaustive:
         output.say("There are too many schedules to try them all; this is the best that was found.")
@@ -180,4 +202,4 @@ def _print_outcomes(outcomes: dict[str, "Outcome"]) -> None:
     ]
     output.table(["whole job", *outcomes], rows)
     if uncertainty := max(outcome.uncertainty for outcome in outcomes.values()):
-        output.say(allocate.inexact_job(uncertainty))
+        output.say(advice.inexact_job(uncertainty))

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import jaxqed
-from jaxqed.cli import options, output
+from jaxqed.cli import options, output, subjects
 from jaxqed.cli.pictures import picture, require_picture
 from jaxqed.cli.ranges import parse_values
 from jaxqed.errors import JaxqedError, unknown
@@ -79,13 +79,13 @@ def _join_hosts(args: argparse.Namespace) -> None:
 def run(args: argparse.Namespace) -> None:
     require_picture(args.plot)
     axes: dict[str, Any] = {
-        key: parse_values(text, key) for key, text in options.given_noise(args).items()
+        key: parse_values(text, key) for key, text in subjects.given_noise(args).items()
     }
     if args.m is not None:
         axes["m"] = parse_values(args.m, "m", whole=True)
     _join_hosts(args)
-    model = options.load_model(args)
-    axes = options.with_defaults(model, axes) | (
+    model = subjects.load_model(args)
+    axes = subjects.with_defaults(model, axes) | (
         {"m": axes.get("m", 1)} if model.evaluator.repeats else {}
     )
     # Every setting gets a column, so that the file says what was run.
@@ -113,10 +113,19 @@ def run(args: argparse.Namespace) -> None:
     if args.plot:
         _draw(args)
     if args.json:
-        output.print_json({"out": args.out, "points": points, "computed": computed})
+        output.print_json(
+            {
+                "out": args.out,
+                "points": points,
+                "computed": computed,
+                "method": model.evaluator.method,
+            }
+        )
     else:
         kept = f" ({points - computed:,} were already there)" if computed < points else ""
         output.say(f"{args.out} has all {points:,} points{kept}.")
+        if args.estimate:
+            output.say("They are estimates; see the columns standard_error and reliable.")
 
 
 def _draw(args: argparse.Namespace) -> None:
@@ -127,9 +136,11 @@ def _draw(args: argparse.Namespace) -> None:
     constant = {str(key): float(value) for key, value in grid.coords.items() if not value.ndim}
     count = grid.sizes[spare[0]] if spare else 1
     slices = np.unique(np.linspace(0, count - 1, _PANELS).round().astype(int))
-    with picture(args.plot, f"{args.subject}  {options.describe(constant)}", len(slices)) as panels:
+    with picture(
+        args.plot, f"{args.subject}  {subjects.describe(constant)}", len(slices)
+    ) as panels:
         for index, ax in zip(slices, panels, strict=True):
             part = grid.isel({spare[0]: index}) if spare else grid
             jaxqed.plot.sweep(part, args.field, ax)
             if spare:
-                ax.set_title(options.describe({spare[0]: float(part[spare[0]])}), parse_math=False)
+                ax.set_title(subjects.describe({spare[0]: float(part[spare[0]])}), parse_math=False)

@@ -24,7 +24,12 @@ from jaxqed.errors import JaxqedError, warn
 from jaxqed.faults.probes import Probes
 from jaxqed.faults.signed import SignedTable, signed_table
 from jaxqed.models.circuit.contractions import KEPT_OBSERVABLES, flip_chances
-from jaxqed.models.circuit.evaluator import CircuitEvaluator, ExactEvaluator, random_row_error
+from jaxqed.models.circuit.evaluator import (
+    CircuitEvaluator,
+    ExactEvaluator,
+    UndecidedError,
+    random_row_error,
+)
 from jaxqed.models.circuit.postselection import Selection
 from jaxqed.models.interface import Settings
 
@@ -221,7 +226,7 @@ class CoherentEvaluator(CircuitEvaluator):
         ]
         for (i, first), (j, second) in itertools.combinations(paulis, 2):
             if i != j and not first.commutes(second):
-                raise JaxqedError(
+                raise UndecidedError(
                     f"Observables L{i:g} and L{j:g} include Paulis that anticommute, so no shot "
                     "has a value for both. Use expectations or observable_errors."
                 )

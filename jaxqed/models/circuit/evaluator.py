@@ -120,10 +120,14 @@ class ExactEvaluator(CircuitEvaluator):
         return {"values": self._signs() * (1 - 2 * self.by_observable(errors))}
 
 
+class UndecidedError(JaxqedError):
+    """The observables have means, but no error rate."""
+
+
 def random_row_error(row: int, detectors: int) -> JaxqedError:
     if row < detectors:
         return JaxqedError(random_row_message("D", row))
-    return JaxqedError(
+    return UndecidedError(
         f"{random_row_message('L', row - detectors)} If that is meant, it has no error rate: "
         "expectations (--expectations) gives its mean."
     )

@@ -106,6 +106,7 @@ def _clifford(key: str, operations: list[Operation], selection: Selection) -> Ex
     except RandomRowError:
         operations, random = without_random_observables(operations)
         table = circuit_faults(operations)
+    announce("")
     return ExactEvaluator(key, table, selection, partial(_signs, operations, random), random)
 
 

@@ -129,6 +129,9 @@ class CycleEvaluator(Evaluator):
     def constant_along(self, keys: Iterable[str]) -> dict[str, tuple[str, ...]]:
         return {"physical_error": CHECK_KEYS} if "eta" in keys else {}
 
+    def unused(self, noise: Noise) -> list[str]:
+        return self.rules.unused(noise, self.solver_for(noise).check.noise)
+
     def present(self, key: str, settings: Settings) -> Any:
         source = source_key(key, settings) if key in self.strengths else key
         return settings.get(source, 1.0) if source else 0.0

@@ -104,7 +104,6 @@ class DecodingEvaluator(CircuitEvaluator):
             return np.asarray(self.noise.written(self.built_for), float)
 
     def _built_table(self) -> np.ndarray:
-        announce("tabulating every syndrome")
         with jax.core.eval_context():
             return np.asarray(_table(self, self.built_for))
 
@@ -134,6 +133,7 @@ class DecodingEvaluator(CircuitEvaluator):
             if len(events):
                 flips = self.predict(events) @ (1 << np.arange(self._count))
                 choices[start : start + _BATCH][own] = flips
+        announce("")
         return choices
 
     def _residues(self, cases: jax.Array, listener: Listener | None) -> State:

@@ -1,0 +1,39 @@
+"""Answers that several commands add to their results."""
+
+import argparse
+from typing import Any
+
+import jaxqed
+from jaxqed.cli import output
+from jaxqed.models.cycle.model import CycleModel
+
+
+def shots_entry(args: argparse.Namespace, acceptance: Any) -> dict[str, int]:
+    if args.survivors is None:
+        return {}
+    return {"shots": jaxqed.analysis.shots_needed(float(acceptance), args.survivors)}
+
+
+def say_shots(args: argparse.Namespace, entry: dict[str, int], what: str = "") -> None:
+    if entry:
+        output.say(
+            f"Submit {entry['shots']:,} shots{what} for {args.survivors:,} accepted ones, with 99% "
+            "confidence."
+        )
+
+
+def say_baseline(args: argparse.Namespace, model: CycleModel) -> None:
+    if model.code.k > 1 and args.baseline is None:
+        output.say(
+            f"The baseline is one bare qubit, but the code holds {model.code.k}. To "
+            "compare with no "
+            "encoding, use --baseline unencoded."
+        )
+
+
+def inexact_job(uncertainty: float) -> str:
+    return (
+        "This job is too large to follow exactly. Its last cycles are exact, and the others count "
+        f"at their steady rates; the error is uncertain by about {100 * uncertainty:.2g}% "
+        "of itself."
+    )
