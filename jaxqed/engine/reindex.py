@@ -14,6 +14,8 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxqed import gf2
 
+_LARGE = 2**17
+
 
 class IndexMap(NamedTuple):
     """A partial linear map of indices, tabulated for their high and low bits.
@@ -53,6 +55,9 @@ def reindex(values: jax.Array, forward: IndexMap, backward: IndexMap) -> jax.Arr
 def _gather(values: jax.Array, high: jax.Array, low: jax.Array, *_: jax.Array) -> jax.Array:
     # Written in `lax`, which traces several times faster than indexing does.
     batch, shape = values.shape[:-1], (2, high.shape[1], low.shape[1])
+    if shape[1] * shape[2] >= _LARGE:
+        # In a loop, XLA would hoist the whole index of every gather, and keep them all in memory.
+        values, high, low = jax.lax.optimization_barrier((values, high, low))
     both = jax.lax.broadcast_in_dim(high, shape, (0, 1)) ^ jax.lax.broadcast_in_dim(
         low, shape, (0, 2)
     )
