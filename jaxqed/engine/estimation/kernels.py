@@ -49,12 +49,14 @@ def extend(
     items: Any,
     state: Any,
     start: int,
-) -> int:
-    """Add a flip to each set from `start` in every allowed way, until a buffer is nearly full.
+    choice: int,
+) -> tuple[int, int]:
+    """Add a flip to each set in every allowed way, until a buffer is nearly full.
 
     Buffer 0 takes sets that still fire a detector, as (parent, flip, pivot, outlook).
     Buffer 1 takes those that one more flip completes, as (parent, flip, last flip). `state` has
-    each buffer's size, threshold and running offset. Returns the next set to extend.
+    each buffer's size, threshold and running offset. It begins at a `choice` of flip for set
+    `start`, and returns where to go on.
     """
     starts, rows, firsts, members, odds, keys, labels, sites, roots, table = graph[:10]
     ease, degrees, leads, crowd = graph[10:]
@@ -86,17 +88,17 @@ def extend(
         for i in range(count):
             if i == 0 or degrees[fired[i]] < degrees[pivot]:
                 pivot = fired[i]
-        choices = firsts[pivot + 1] - firsts[pivot]
-        if max(opened + choices, closed + choices * crowd) > scores.shape[1]:
-            break
         for i in range(count):
             base *= ease[fired[i]]
             factors[fired[i]] = 1 / ease[fired[i]]
         for k in range(level):
             limits[pivots[start, k]] = max(limits[pivots[start, k]], sets[start, k])
             taken[sites[sets[start, k]]] = True
-        root = limits[detectors + harmless]
-        for j in range(firsts[pivot], firsts[pivot + 1]):
+        root, begin, choice = limits[detectors + harmless], max(firsts[pivot], choice), -1
+        for j in range(begin, firsts[pivot + 1]):
+            if max(opened, closed) + crowd > scores.shape[1]:
+                choice = j
+                break
             flip = members[j]
             outlook, limit = base, root if harmless or roots[flip] else -1
             for r in range(starts[flip], starts[flip + 1]):
@@ -152,9 +154,11 @@ def extend(
         for k in range(level):
             limits[pivots[start, k]] = -1
             taken[sites[sets[start, k]]] = False
+        if choice >= 0:
+            break
         start += 1
     state[0, 0], state[1, 0] = opened, closed
-    return start
+    return start, choice
 
 
 @_compiled

@@ -57,6 +57,7 @@ class Sums:
             log_acceptance = log_acceptance + xp.where(counted, logs, 0).sum()
         log_acceptance = xp.where(log_acceptance > 0, 0, log_acceptance)
         error = self._error(bad, xp)
+        error = xp.where(error < 0, 0, error)
         frozen = jax.lax.stop_gradient if xp is jnp else lambda tree: tree
         spread, bias, sparse, biased = self._doubts(xp, *frozen((ratios, bad, good, error)))
         biased |= past_half
@@ -102,7 +103,6 @@ class Sums:
         classes, count, parities = self._classes
         angles = bad.values * _over_argument(xp.arctanh, bad.odds, 0, xp)
         angles = sum_by(classes, angles / (1 + _OVERLAP * xp.maximum(bad.harmless, 0)), count, xp)
-        angles = xp.where(angles < 0, 0, angles)
         if parities is None:
             return -xp.expm1(-xp.log1p(xp.tanh(angles)).sum())
         return (0 - xp.expm1(-2 * parities @ angles)).mean()
