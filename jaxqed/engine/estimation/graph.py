@@ -38,16 +38,14 @@ def build_graph(flips: Flips, odds: np.ndarray) -> tuple[Graph, np.ndarray]:
     shape = len(masks), max(rows.max(initial=0) + 1, count)
     matrix = sparse.csr_array((np.ones(len(rows), int), rows, starts), shape).T.tocsr()
     words = np.random.default_rng(0).integers(2**64, size=(shape[1], 2), dtype=np.uint64)
-    by_flip = matrix[count:].T.tocsr()
-    labels = _xor_rows(matrix[:count].T.tocsr(), words[:count, 0])
-    if paths := guide(by_flip, labels, odds):
-        roots = labels != _xor_rows(by_flip, paths.rooted)
-        labels ^= _xor_rows(by_flip, paths.nearest)
-    else:
-        matrix = sparser(matrix, count, odds)
+    for is_last in (False, True):
         by_flip = matrix[count:].T.tocsr()
         labels = _xor_rows(matrix[:count].T.tocsr(), words[:count, 0])
-        roots = labels != 0
+        if (paths := guide(by_flip, labels, odds)) or is_last:
+            break
+        matrix = _sparser(matrix, count, odds)
+    roots = labels != (_xor_rows(by_flip, paths.rooted) if paths else 0)
+    labels ^= _xor_rows(by_flip, paths.nearest) if paths else np.uint64(0)
     by_detector, keys = by_flip.T.tocsr(), _xor_rows(by_flip, words[count:])
     seen = np.flatnonzero(keys[:, 0])
     extra = [seen[roots[seen]], seen]
@@ -56,7 +54,8 @@ def build_graph(flips: Flips, odds: np.ndarray) -> tuple[Graph, np.ndarray]:
         while table[key % len(table)] >= 0:
             key += 1
         table[key % len(table)] = flip
-    totals = by_detector @ odds
+    # One flip clears two detectors of a path, and more in other codes. The factors are measured.
+    ease = np.clip((1 if paths else 3) * np.sqrt(by_detector @ odds), 1e-30, 0.8)
     graph = Graph(
         by_flip.indptr.astype(np.uint32),
         by_flip.indices.astype(np.uint32),
@@ -68,9 +67,9 @@ def build_graph(flips: Flips, odds: np.ndarray) -> tuple[Graph, np.ndarray]:
         flips.sites[order].astype(np.uint32),
         roots,
         np.array(table, np.int32),
-        np.clip((1 if paths else 3) * np.sqrt(totals), 1e-30, 0.8),
+        ease,
         np.diff(by_detector.indptr) * 1.0,
-        paths.leads if paths else np.ones(len(totals) + 1),
+        paths.leads if paths else np.ones(len(ease) + 1),
         int(np.unique(keys[seen, 0], return_counts=True)[1].max(initial=1)),
     )
     return graph, order
@@ -81,7 +80,7 @@ def _xor_rows(matrix: sparse.csr_array, words: np.ndarray) -> np.ndarray:
     return running[matrix.indptr[1:]] ^ running[matrix.indptr[:-1]]
 
 
-def sparser(matrix: sparse.csr_array, observables: int, odds: np.ndarray) -> sparse.csr_array:
+def _sparser(matrix: sparse.csr_array, observables: int, odds: np.ndarray) -> sparse.csr_array:
     """Add detectors to other rows while that makes them flip less. Undetected sets keep theirs."""
     count, weights = matrix.shape[0], sparse.diags_array(np.sqrt(odds))
     while True:
@@ -95,16 +94,12 @@ def sparser(matrix: sparse.csr_array, observables: int, odds: np.ndarray) -> spa
         moves = moves[np.argsort(-gains[moves], kind="stable")]
         added: dict[int, int] = {}
         sources = set()
-        for row, other in zip(
-            overlap.row[moves].tolist(), overlap.col[moves].tolist(), strict=True
-        ):
+        for row, other in np.transpose(overlap.coords)[moves].tolist():
             if row not in added and row not in sources and other not in added:
                 added[row] = other
                 sources.add(other)
-        step = sparse.csr_array(
-            ([1] * len(added), (list(added), list(added.values()))), (count, count)
-        )
-        matrix = matrix + step @ matrix
+        places = list(added), list(added.values())
+        matrix = matrix + sparse.csr_array(([1] * len(added), places), (count, count)) @ matrix
         matrix.data %= 2
         matrix.eliminate_zeros()
     return matrix

@@ -38,7 +38,7 @@ class Groups:
         self._graph, self._ratios, self._runs = graph, ratios, 0
         self._pools: list[list[Pool]] = [[] for _ in range(GROUPS)]
         self._pools.append([self._pool(level, 1) for level in whole])
-        self._efforts, self._tallies = np.zeros(GROUPS), np.zeros((GROUPS + 1, 2, 2))
+        self._efforts, self._tallies = np.zeros(GROUPS), np.zeros((GROUPS + 1, 2, 3))
         self._tally(GROUPS)
 
     def add(
@@ -62,10 +62,11 @@ class Groups:
     def standing(self) -> Standing:
         effort = self._efforts.sum()
         tallies = self._tallies / np.append([effort] * GROUPS, 1)[:, None, None]
-        true, steered = tallies[..., 0].sum(0)
+        true, steered = tallies[..., 1].sum(0)
         # Where the true sum vanishes, the search is judged by the odds that steer it.
-        sums, lucks = tallies[:, int(abs(true) <= 1e-9 * steered)].T
-        if not (total := abs(sums.sum())):
+        sums, sizes, lucks = tallies[:, int(true <= 1e-9 * steered)].T
+        # Terms of both signs may cancel exactly, and then no relative precision can be reached.
+        if not (total := max(sums.sum(), 0.02 * sizes.sum())):
             return Standing(0, math.inf, math.inf)
         variance = scatter(sums[:GROUPS] / total, self._efforts / effort)
         return Standing(total, math.sqrt(variance), np.hypot.reduce(lucks) / total)
@@ -94,14 +95,12 @@ class Groups:
         return Pool(level.sets, effort * level.masses, effort * plain)
 
     def _tally(self, group: int) -> None:
-        """Its sum and the noise of its single sets, at the true odds and at the graph's."""
+        """Its sum, absolute sum and noise of single sets, at the true odds and at the graph's."""
         pools = self._pools[group]
         masses = np.concatenate([pool.masses for pool in pools])
         ratios = np.concatenate([self._ratios[pool.sets].prod(1) for pool in pools])
         luck = np.sqrt(1 - np.concatenate([pool.chances for pool in pools]))
         for i, values in enumerate((masses * ratios, masses)):
             unit = abs(values).max(initial=1e-307)
-            self._tallies[group, i] = (
-                values.sum(),
-                unit * np.sum((values * luck / unit) ** 2) ** 0.5,
-            )
+            noise = unit * np.sum((values * luck / unit) ** 2) ** 0.5
+            self._tallies[group, i] = values.sum(), abs(values).sum(), noise

@@ -47,14 +47,23 @@ class Sample:
         """The sum of the values of the sets that hold each flip."""
         return sum_by(self.members, values[self._owners], count, xp)
 
-    def by_size(self, values: Any, xp: Any) -> Any:
+    @property
+    def is_short(self) -> bool:
+        """Whether time ran out before every group had a run."""
+        return bool(0 < np.count_nonzero(self.efforts) < GROUPS)
+
+    def errors(self, values: Any, rises: Any, mean: Any, xp: Any) -> tuple[Any, Any]:
+        """The standard error of the sum of `values`, and what larger sets would add to it."""
+        total = abs(values).sum()
+        unit = xp.where(total > 0, total, 1)  # squares of the values themselves could underflow
+        variance = scatter(sum_by(self.groups, values / unit, GROUPS + 1, xp)[:-1], self.efforts)
+        spread = xp.hypot(unit * xp.sqrt(variance), self._unseen(rises, mean, xp))
+        return spread, self._tail(values, xp)
+
+    def _by_size(self, values: Any, xp: Any) -> Any:
         return sum_by(self.sizes, values, self.depth + 1, xp)
 
-    def variance(self, values: Any, xp: Any) -> Any:
-        """Of the sum of `values`, from the scatter between groups."""
-        return scatter(sum_by(self.groups, values, GROUPS + 1, xp)[:GROUPS], self.efforts)
-
-    def unseen(self, rises: Any, mean: Any, xp: Any) -> Any:
+    def _unseen(self, rises: Any, mean: Any, xp: Any) -> Any:
         """What one more set of each size could add, when the odds of each flip rise by `rises`.
 
         The smallest takes the flips that rose most, and a larger one adds flips of the `mean` rise.
@@ -66,11 +75,11 @@ class Sample:
         top = np.sort(rises)[-most:] if xp is np else jax.lax.top_k(rises, most)[0]
         return top.prod() * (mean ** (sizes - most) @ self._grains[sizes - 1])
 
-    def tail(self, values: Any, xp: Any) -> Any:
+    def _tail(self, values: Any, xp: Any) -> Any:
         """The sum over sizes past `depth`, as a geometric series. Odd and even sizes may differ."""
         if not self.promise or self.depth < 4:
             return 0.0
-        totals = self.by_size(abs(values), xp)
+        totals = self._by_size(abs(values), xp)
         before, last = totals[-4:-2].sum(), totals[-2:].sum()
         return last * (last / xp.maximum(before - last, xp.where(last > 0, 1e-2 * last, 1)))
 
@@ -79,8 +88,8 @@ class Sample:
         """The typical mass of a set that is here by luck, for each size from 1."""
         largest = self.masses.max(initial=1e-300)
         scaled = self.masses / largest
-        totals = self.by_size(scaled, np)
-        grains = largest * self.by_size(scaled**2 * (1 - self.chances), np) / (totals + 1e-300)
+        totals = self._by_size(scaled, np)
+        grains = largest * self._by_size(scaled**2 * (1 - self.chances), np) / (totals + 1e-300)
         if not totals[-2:].any():
             grains[-1] = self.promise
         return grains[1:]

@@ -126,7 +126,7 @@ class _Search:
         if not total or total > _HOPELESS:
             return self.harmless or total > 0
         # The sum itself corrects the logarithm of the acceptance, unless it is too large to.
-        if error * total > 1.5e-3 * max(1, 4 * total) ** 2:
+        if error * total > 1e-3 * max(1, 4 * total) ** 2:
             return False
         if self.harmless:
             return error <= max(0.02, 1e-4 * self.graph.odds.sum() / total)

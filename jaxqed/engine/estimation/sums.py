@@ -14,13 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqed.engine.estimation.flips import Flips, sum_by
-from jaxqed.engine.estimation.sample import GROUPS, Sample
+from jaxqed.engine.estimation.sample import Sample
 
-FEWEST_SAMPLES = 200
+# What a reliable result needs.
+FEWEST_SAMPLES = 200  # effective ones: with heavy tails, a small scatter may be luck
 LARGEST_ERROR = 0.25
 _LARGEST_BIAS = 0.05
 _ACCEPTANCE_ERROR = 0.01
-_LARGEST_SPAN = 256
+
+_LARGEST_SPAN = 256  # of effects on the observables that are combined exactly
 
 # Two sets may share several flips, so summing over flips counts their overlap once or more.
 _OVERLAP, _OVERLAP_DOUBT = 0.75, 0.5
@@ -64,6 +66,7 @@ class Sums:
         if not self.flips.observables or self.is_empty_handed:
             error, sparse = xp.nan, sparse | self.is_empty_handed
         error = error * xp.where(log_acceptance == -xp.inf, xp.nan, 1)
+        # To a derivative, the error bar is a fixed fraction of the error.
         size = xp.where(error > 0, error, 1 + 0 * error)
         return {
             "acceptance": xp.exp(log_acceptance),
@@ -122,33 +125,29 @@ class Sums:
 
     def _doubts(self, xp: Any, ratios: Any, bad: Terms, good: Terms, error: Any) -> tuple[Any, ...]:
         """The logical error's sampling error and bias, and whether either is too large."""
-        rises = abs(ratios) ** (1 / self.flips.faults) * self.flips.detected
         weights = self.steering * self.flips.detected
-        mean, scatter, shift = (rises * weights).sum() / (weights.sum() or 1), 0.0, 0.0
-        for sample, terms in ((self.harmless, good), (self.failing, bad)):
-            # Squares of the values themselves could underflow.
-            total = abs(terms.values).sum()
-            unit = xp.where(total > 0, total, 1)
-            parts, unseen = terms.values / unit, sample.unseen(rises, mean, xp)
-            spread = xp.hypot(unit * xp.sqrt(sample.variance(parts, xp)), unseen)
-            tail = sample.tail(terms.values, xp)
-            scatter += spread
-            overlap = (abs(terms.values) * (abs(terms.harmless) + abs(terms.failing))).sum()
-            shift += tail + _OVERLAP_DOUBT / 2 * overlap
+        rises = abs(ratios) ** (1 / self.flips.faults) * self.flips.detected
+        mean = (rises * weights).sum() / (weights.sum() or 1)
+        spread, tail = self.failing.errors(bad.values, rises, mean, xp)
+        other_spread, other_tail = self.harmless.errors(good.values, rises, mean, xp)
+
         _, count, parities = self._classes
+        total = abs(bad.values).sum()
+        parts = abs(bad.values) / xp.where(total > 0, total, 1)
         # Overlap between sets with one effect changes the error only in third order.
         rivals = bad.failing**2 if count == 1 else abs(bad.failing) / 2
-        relative = (abs(parts) * (_OVERLAP_DOUBT * abs(bad.harmless) + rivals)).sum()
+        relative = (parts * (_OVERLAP_DOUBT * abs(bad.harmless) + rivals)).sum()
         relative += 1e3 * xp.finfo(parts.dtype).eps + (total**2 / 6 if parities is None else 0)
         bias = relative * xp.minimum(total, 1) + tail
-        lucky = (parts**2 * (1 - self.failing.chances)).sum()
-        sparse = (spread > LARGEST_ERROR * error) | (lucky * FEWEST_SAMPLES > 1)
-        biased = (bias > _LARGEST_BIAS * error) | (shift > _ACCEPTANCE_ERROR / 2)
-        sparse |= 3 * scatter > _ACCEPTANCE_ERROR - xp.minimum(shift, _ACCEPTANCE_ERROR / 2)
-        sparse |= any(
-            0 < np.count_nonzero(s.efforts) < GROUPS for s in (self.failing, self.harmless)
-        )
-        return spread, bias, sparse, biased
+
+        # Half of the error allowed in the acceptance is for bias, and half for three error bars.
+        pairs = sum((abs(t.values) * (abs(t.harmless) + abs(t.failing))).sum() for t in (bad, good))
+        biased = _OVERLAP_DOUBT * pairs / 2 + tail + other_tail > _ACCEPTANCE_ERROR / 2
+        sparse = 3 * xp.hypot(spread, other_spread) > _ACCEPTANCE_ERROR / 2
+        biased |= bias > _LARGEST_BIAS * error
+        sparse |= spread > LARGEST_ERROR * error
+        sparse |= (parts**2 * (1 - self.failing.chances)).sum() > 1 / FEWEST_SAMPLES
+        return spread, bias, sparse | self.failing.is_short | self.harmless.is_short, biased
 
 
 def _over_argument(function: Any, x: Any, slope: float, xp: Any) -> Any:

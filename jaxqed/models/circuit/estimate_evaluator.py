@@ -86,7 +86,10 @@ class EstimateEvaluator(CircuitEvaluator):
         if is_traced(doubts):
             return
         if self.sums.is_empty_handed:
-            warn("The estimate has no logical error: no failing set was found. Give it more time.")
+            warn(
+                "The logical error is unknown: failing sets exist, but none was found. Give the "
+                "estimate more time, unless every such set has more than 110 faults."
+            )
         elif reasons := [
             text for name, text in _WARNINGS.items() if np.any(np.asarray(doubts[name]) > 0)
         ]:

@@ -186,6 +186,15 @@ def test_running_out_of_time_is_not_silent():
     assert rates.logical_error > 0 and not rates.reliable
 
 
+def test_finding_no_failure_is_not_a_logical_error_of_zero():
+    with pytest.warns(JaxqedWarning, match="ran out"):
+        wide = estimated(error_model(ladder(120, 0.1)), max_seconds=0)
+    with pytest.warns(JaxqedWarning, match="none was found"):
+        rates = wide.rates()
+    assert np.isnan(rates.logical_error) and not rates.reliable
+    close(rates.acceptance, 0.9**120)
+
+
 def test_a_seed_fixes_the_result_on_any_number_of_cores(monkeypatch):
     circuit, seen, first = generate.memory(3, 2, 0.005), [], surface()
     monkeypatch.setattr(sampling, "_workers", lambda _: 5)
