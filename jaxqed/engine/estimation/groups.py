@@ -71,6 +71,11 @@ class Groups:
         variance = scatter(sums[:GROUPS] / total, self._efforts / effort)
         return Standing(total, math.sqrt(variance), np.hypot.reduce(lucks) / total)
 
+    def totals(self) -> np.ndarray:
+        """The mass of each size from 1, once every group has a run."""
+        *sampled, whole = ([pool.masses.sum() for pool in own] for own in self._pools)
+        return np.append(whole, np.sum(sampled, 0) / self._efforts.sum())
+
     def sample(self, depth: int, promise: float) -> Sample:
         effort = self._efforts.sum() or 1
         pools = [(group, pool) for group, own in enumerate(self._pools) for pool in own]

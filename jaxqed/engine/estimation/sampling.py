@@ -5,7 +5,6 @@ import math
 import os
 import threading
 import time
-from collections import deque
 from collections.abc import Callable, Generator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
@@ -69,14 +68,12 @@ class _Search:
         population, pilot = self._pilot(Level(lone[:, None], self.graph.odds[lone], True, 0, False))
         whole = list(itertools.takewhile(lambda level: level.whole, pilot))
         groups = Groups(self.graph, ratios, whole)
-        tails = np.cumsum([level.masses.sum() for level in reversed(pilot)])[::-1]
-        finished = bool(tails[0]) or self.harmless or pilot[-1].ended
-        if tails[0] and len(whole) < len(pilot):
-            # Work goes to the sizes that matter, but stronger noise will need the larger ones.
-            shares = np.clip(2 * np.sqrt(tails[1:] / tails[0]), 1 / 16, 1)
-            finished = self._fill(groups, population // 4, shares)
+        totals = np.array([level.masses.sum() for level in pilot])
+        finished = totals.any() or self.harmless or pilot[-1].ended
+        if totals.any() and len(whole) < len(pilot):
+            finished = self._fill(groups, population // 4, totals)
         promise = 0.0 if pilot[-1].ended else max(pilot[-1].promise, 1e-307)
-        return groups.sample(len(pilot), promise), finished
+        return groups.sample(len(pilot), promise), bool(finished)
 
     def _rng(self, *place: int) -> np.random.Generator:
         return np.random.default_rng([self.harmless, *place, self.seed])
@@ -107,19 +104,27 @@ class _Search:
                 break
         return population, levels
 
-    def _fill(self, groups: Groups, population: int, shares: np.ndarray) -> bool:
+    def _fill(self, groups: Groups, population: int, totals: np.ndarray) -> bool:
         """Add runs until the precision is reached, and return whether it was."""
-        kept, rng = (shares * _KEPT / (1 + 3 * self.harmless)).astype(int).tolist(), self._rng(1, 0)
-        with closing(self._runs(population, [*shares[1:], 0], max(kept))) as runs:
-            for count, (size, levels) in enumerate(runs, 1):
-                # Variance falls faster than the population grows, as fewer levels need thinning.
-                groups.add(levels, (size / population) ** 2, kept, rng)
-                standing = groups.standing()
-                self.progress(standing.error if count > 4 else math.inf)
-                # Stopping at the first lucky moment would favour error bars that are too small.
-                if count >= GROUPS and count % 8 == 0 and self._is_done(standing):
-                    return True
-        return False
+        rng, count = self._rng(1, 0), 0
+        while True:
+            # Work goes to the sizes that matter so far, but stronger noise will need larger ones.
+            tails = np.cumsum(totals[::-1])[::-1]
+            shares = np.clip(2 * np.sqrt(tails[1:] / tails[0]), 1 / 16, 1)
+            kept = (shares * _KEPT / (1 + 3 * self.harmless)).astype(int).tolist()
+            with closing(self._runs(count, population, [*shares[1:], 0], max(kept))) as runs:
+                for size, levels in runs:
+                    if len(levels) < len(shares):
+                        return False
+                    # Variance falls faster than the population grows, as fewer levels are thinned.
+                    groups.add(levels, (size / population) ** 2, kept, rng)
+                    standing, count = groups.standing(), count + 1
+                    self.progress(standing.error if count > 4 else math.inf)
+                    # Stopping at the first lucky moment would favour error bars that are too small.
+                    if count >= GROUPS and count % 8 == 0 and self._is_done(standing):
+                        return True
+            if (found := groups.totals()).any():
+                totals = found
 
     def _is_done(self, standing: Standing) -> bool:
         total, error, luck = standing
@@ -133,13 +138,13 @@ class _Search:
         return error <= 0.8 * min(self.precision, LARGEST_ERROR) and luck**2 < 0.8 / FEWEST_SAMPLES
 
     def _runs(
-        self, first: int, shares: list[float], keep: int
-    ) -> Generator[tuple[int, list[Level]], None, None]:
-        """Each run's population and sets, in order, until the deadline."""
+        self, first: int, population: int, shares: list[float], keep: int
+    ) -> Generator[tuple[float, list[Level]], None, None]:
+        """A run for each group: its population, and its sets as far as it got by the deadline."""
         stop = threading.Event()
 
-        def run(number: int) -> tuple[int, list[Level]]:
-            size = int(min(first * 2 ** min(number / _RUNS_TO_DOUBLE, 20), _LARGEST_POPULATION))
+        def run(number: int) -> tuple[float, list[Level]]:
+            size = min(population * 2 ** min(number / _RUNS_TO_DOUBLE, 20), _LARGEST_POPULATION)
             populations, levels = [max(int(size * share), 32) for share in shares], []
             for level in grow(self.graph, self.harmless, populations, keep, self._rng(2, number)):
                 if stop.is_set() or (number and time.monotonic() > self.deadline):
@@ -147,19 +152,12 @@ class _Search:
                 levels.append(level)
             return size, levels
 
-        workers = _workers(_LARGEST_POPULATION * (256 + 16 * len(shares)))
-        with ThreadPoolExecutor(workers) as threads:
-            try:
-                pending = deque(threads.submit(run, number) for number in range(workers + 1))
-                for number in itertools.count(workers + 1):
-                    size, levels = pending.popleft().result()
-                    if len(levels) < len(shares):
-                        return
-                    pending.append(threads.submit(run, number))
-                    yield size, levels
-            finally:
-                stop.set()
-                threads.shutdown(cancel_futures=True)
+        threads = ThreadPoolExecutor(_workers(_LARGEST_POPULATION * (256 + 16 * len(shares))))
+        try:
+            yield from threads.map(run, range(first, first + GROUPS))
+        finally:
+            stop.set()
+            threads.shutdown(cancel_futures=True)
 
 
 def _workers(bytes_each: int) -> int:
