@@ -68,7 +68,7 @@ def outcomes(model: jaxqed.CircuitModel, seeds: int, precision: float) -> Iterat
     exact = [(noise, model.rates(noise)) for noise in noises(model)]
     for seed in range(seeds):
         with warnings.catch_warnings(action="ignore", category=jaxqed.JaxqedWarning):
-            wide = estimate(model.evaluator, precision=precision, seed=seed, max_seconds=5)
+            wide = estimate(model.evaluator, precision=precision, seed=seed)
             for i, (noise, truth) in enumerate(exact):
                 found = wide.rates(noise)
                 miss = abs(float(found.logical_error - truth.logical_error))
