@@ -10,7 +10,6 @@ import numpy as np
 import stim
 
 import jaxqed
-from jaxqed.models.circuit.estimate import estimate
 from tests.reference import generate
 
 PUBLIC = ("cultivation_d3.stim", "superdense_color_d3.stim", "transversal_cx_d3.stim")
@@ -68,7 +67,7 @@ def outcomes(model: jaxqed.CircuitModel, seeds: int, precision: float) -> Iterat
     exact = [(noise, model.rates(noise)) for noise in noises(model)]
     for seed in range(seeds):
         with warnings.catch_warnings(action="ignore", category=jaxqed.JaxqedWarning):
-            wide = estimate(model.evaluator, precision=precision, seed=seed)
+            wide = model.estimated(precision=precision, seed=seed)
             for i, (noise, truth) in enumerate(exact):
                 found = wide.rates(noise)
                 miss = abs(float(found.logical_error - truth.logical_error))

@@ -9,7 +9,6 @@ import jaxqed
 from experiments.benchmark import peers
 from experiments.benchmark.clock import Row, Timing, check, once, warm
 from experiments.calibration import memory
-from jaxqed.models.circuit.estimate import estimate
 
 Build = Callable[[Path], jaxqed.CircuitModel]
 
@@ -33,7 +32,7 @@ def row(
 ) -> Iterator[Row]:
     """The plan's time includes reading the circuit and the whole search."""
     reading, model = once(lambda: build(folder))
-    searching, wide = once(lambda: estimate(model.evaluator, precision=precision))
+    searching, wide = once(lambda: model.estimated(precision=precision))
     first, rates = once(wide.rates)
     timing = Timing(reading + searching, first, warm(wide.rates, 0.2))
     error, acceptance = float(rates.logical_error), float(rates.acceptance)

@@ -8,6 +8,8 @@ from scipy import sparse
 from jaxqed.engine.estimation.flips import Flips
 from jaxqed.engine.estimation.matching import guide
 
+_SPARSER_WORK = 10**9  # a few seconds; a limit by the clock would not be reproducible
+
 
 class Graph(NamedTuple):
     """Flips are numbered from the likeliest. Two extra detectors hold the flips that start a set:
@@ -83,7 +85,8 @@ def _xor_rows(matrix: sparse.csr_array, words: np.ndarray) -> np.ndarray:
 def _sparser(matrix: sparse.csr_array, observables: int, odds: np.ndarray) -> sparse.csr_array:
     """Add detectors to other rows while that makes them flip less. Undetected sets keep theirs."""
     count, weights = matrix.shape[0], sparse.diags_array(np.sqrt(odds))
-    while True:
+    work = 0
+    while (work := work + np.sum(np.bincount(matrix.indices) ** 2)) < _SPARSER_WORK:
         overlap = (matrix @ weights @ matrix.T).tocoo()
         sizes = overlap.diagonal()
         gains = 2 * overlap.data - sizes[overlap.col]

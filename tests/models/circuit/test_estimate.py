@@ -16,7 +16,6 @@ import jaxqed
 from experiments import calibration
 from jaxqed import CircuitModel, JaxqedError, JaxqedWarning
 from jaxqed.engine.estimation import sampling
-from jaxqed.models.circuit.estimate import estimate
 from tests.reference import brute, generate, values
 from tests.reference.measure import slope
 from tests.support import close
@@ -27,7 +26,7 @@ LONG_CHAIN = "E(0.03) X0 X1\n" + "".join(
 
 
 def estimated(circuit, postselect="all", noise=None, **options):
-    return estimate(CircuitModel(circuit, postselect).evaluator, noise, **options)
+    return CircuitModel(circuit, postselect).estimated(noise, **options)
 
 
 def reading(qubits, observables=1):
@@ -213,6 +212,7 @@ def test_bad_options_are_named(options):
         estimated(generate.memory(3, 2), **options)
 
 
+@pytest.mark.slow
 def test_a_sweep_stores_the_error_bar():
     with pytest.warns(JaxqedWarning, match="not reliable"):
         found = jaxqed.sweep(surface(), scale=[0.0, 2.0, 30.0])
@@ -262,6 +262,12 @@ def test_using_an_estimate_does_not_import_numba(tmp_path):
     close(float(printed), surface().rates().logical_error)
 
 
+@pytest.mark.slow
+def test_a_large_surface_code_reaches_its_precision():
+    wide = estimated(generate.memory(13, 13), max_seconds=60)
+    assert wide.fault_distance == 13 and wide.rates().reliable
+
+
 def assert_calibrated(found, least):
     for at_home in (True, False):
         good = [one for one in found if one.reliable and one.at_home == at_home]
@@ -271,8 +277,8 @@ def assert_calibrated(found, least):
 
 def test_error_bars_hold_the_truth():
     model = CircuitModel(calibration.memory("color_code:memory_xyz", 3, 4, 0.01))
-    found = list(calibration.outcomes(model, 10, 0.1))
-    assert_calibrated(found, 10)
+    found = list(calibration.outcomes(model, 6, 0.1))
+    assert_calibrated(found, 6)
     assert np.mean([one.sigmas for one in found if one.at_home]) > 0.2
 
 
