@@ -86,7 +86,7 @@ def _sparser(matrix: sparse.csr_array, observables: int, odds: np.ndarray) -> sp
     """Add detectors to other rows while that makes them flip less. Undetected sets keep theirs."""
     count, weights = matrix.shape[0], sparse.diags_array(np.sqrt(odds))
     work = 0
-    while (work := work + np.sum(np.bincount(matrix.indices) ** 2)) < _SPARSER_WORK:
+    while (work := work + int(np.sum(np.bincount(matrix.indices) ** 2))) < _SPARSER_WORK:
         overlap = (matrix @ weights @ matrix.T).tocoo()
         sizes = overlap.diagonal()
         gains = 2 * overlap.data - sizes[overlap.col]

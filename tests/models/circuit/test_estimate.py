@@ -25,8 +25,8 @@ LONG_CHAIN = "E(0.03) X0 X1\n" + "".join(
 )
 
 
-def estimated(circuit, postselect="all", noise=None, **options):
-    return CircuitModel(circuit, postselect).estimated(noise, **options)
+def estimated(circuit, postselect="all", **options):
+    return CircuitModel(circuit, postselect).estimated(**options)
 
 
 def reading(qubits, observables=1):
