@@ -25,7 +25,15 @@ from jaxqed.noise.rewriting import with_class_probabilities
 
 DEFAULT_STRENGTH = 1e-3
 _CYCLE_ONLY = ("check", "gate", "target", "baseline")
-_CIRCUIT_ONLY: tuple[str, ...] = ("postselect", "noise_model", "p", "code", "layout", "decoder", "estimate")
+_CIRCUIT_ONLY: tuple[str, ...] = (
+    "postselect",
+    "noise_model",
+    "p",
+    "code",
+    "layout",
+    "decoder",
+    "estimate",
+)
 _CIRCUIT_ONLY += ("precision", "max_seconds", "seed", "check_bits", "observable_bits")
 _ENDINGS = (".stim", ".dem")
 _CIRCUIT_LINE = re.compile(

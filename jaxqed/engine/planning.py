@@ -1,5 +1,6 @@
 """From a problem to its cheapest schedule, and from that to index tables."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 from jaxqed import gf2, limits
@@ -60,6 +61,37 @@ def _cheapest(problem: Problem) -> Schedule:
     own = sum(merge.loop is None for merge in tree.merges)
     quicker = tree.cost.seconds + own * _COMPILE_SECONDS < line.cost.seconds
     return tree if quicker and tree.cost.fits and tree.cost.width <= line.cost.width else line
+
+
+def order_of(chosen: Schedule) -> list[int]:
+    """The channels in an order in which those of any subtree are consecutive, the larger first."""
+    leaves: Iterable[int] = range(len(chosen.blocks))
+    if isinstance(chosen, TreeSchedule):
+        below = [[node] for node in range(len(chosen.tree))]
+        for merge in chosen.merges:
+            small, large = sorted((below[merge.a], below[merge.b]), key=len)
+            below[merge.node] = large + small
+        leaves = below[-1]
+    return [member for leaf in leaves for member in chosen.blocks[leaf].members]
+
+
+def adapted(chosen: Schedule, problem: Problem) -> Schedule:
+    """A schedule in the same order for `problem`, whose channels have a few more masks."""
+    blocks = [
+        Block(
+            independent(m for i in block.members for m in problem.channels[i].basis), block.members
+        )
+        for block in chosen.blocks
+    ]
+    if isinstance(chosen, LineSchedule) or max(len(block.basis) for block in blocks) > DENSE_RANK:
+        turn = {member: i for i, member in enumerate(order_of(chosen))}
+        return schedule(
+            replace(problem, hints=([turn.get(i, 0) for i in range(len(problem.channels))],))
+        )
+    leaves = [[gf2.vector(mask) for mask in block.basis] for block in blocks]
+    fitted = _fitted(TreeSchedule(problem, blocks, leaves, chosen.tree))
+    announce("")
+    return fitted
 
 
 def build_plan(chosen: Schedule) -> Plan:

@@ -39,6 +39,11 @@ class Problem:
     signed: bool = False
     runs: int = 1
 
+    @property
+    def case_elements(self) -> int:
+        """Room for the vectors of cases, from the noise to the plan."""
+        return 4 * max((c.first + len(c.cases) for c in self.channels), default=0)
+
 
 @dataclass
 class Block:

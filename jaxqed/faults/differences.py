@@ -46,10 +46,15 @@ def _partners(
 ) -> Iterator[tuple[int, list[int]]]:
     """For a detector that sees old errors, the latest ones that together see the same."""
     # Errors are thrown in at doubling times, into each group of shots in turn.
-    edges = [0, *(1 << i for i in range(3, len(selected).bit_length())), len(selected)]
+    # The first gap must outlast a round, or a local detector would seem to see old errors.
+    qubits = assemble(set(operations)).num_qubits
+    powers = range(qubits.bit_length() + 1, len(selected).bit_length())
+    edges = [0, *(1 << power for power in powers), len(selected)]
+    if len(edges) < 3:
+        return
     simulator = stim.FlipSimulator(
         batch_size=2 * _SHOTS,
-        num_qubits=assemble(set(operations)).num_qubits,
+        num_qubits=qubits,
         disable_stabilizer_randomization=True,
         seed=0,
     )

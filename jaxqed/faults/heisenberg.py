@@ -1,9 +1,10 @@
 """A circuit with rotations or damping, as a product of small factors on linear forms.
 
 That some parities are all zero is the mean of (-1)^(u . parities) over one bit u for each. Walking
-backwards, that operator is i^t times X^x Z^z on each qubit, where t, x and z are linear forms over
-GF(2) in those bits and in one branch bit for each rotation or damping. Carrying t keeps every factor
-real. Written so, a CX has no factor, which keeps the table as narrow as the circuit's noise.
+backwards, that operator is X^x Z^z on each qubit, where x and z are linear forms over GF(2) in
+those bits and in one branch bit for each rotation or damping. Written so, a CX has no factor, which
+keeps the table as narrow as the circuit's noise. Factors of i, which a rotation's branch has too, are
+listed apart from the real ones.
 """
 
 import itertools
@@ -56,10 +57,10 @@ class Walk:
         self.probes: dict[int, int] = {}  # the form that makes each probe's error flip the sign
         # The last entry of each is its place among the operations.
         self.constants: list[tuple[Forms, tuple[int, ...], int]] = []  # with a value for each input
-        self.rotations: list[tuple[Forms, int, int]] = []  # on (x, t, branch), with its number
+        self.rotations: list[tuple[Forms, int, int]] = []  # on (x, 0, branch), with its number
         self.dampings: list[tuple[Forms, int, int]] = []  # on (x, z, branch), with its probe
         self.places: dict[int, int] = {}  # of each u
-        self._t = 0
+        self.turns: list[tuple[int, int]] = []  # a gate's factor i^form
         self._x: dict[int, int] = defaultdict(int)
         self._z: dict[int, int] = defaultdict(int)
         self._records: dict[int, int] = defaultdict(int)
@@ -80,7 +81,8 @@ class Walk:
                 for group in reversed(list(op.groups())):
                     self._apply(op, group)
         # The sum is real, so its imaginary terms cancel.
-        self.required += [*self._x.values(), self._t]
+        turns = [form for form, _ in self.turns] + [forms[2] for forms, *_ in self.rotations]
+        self.required += [*self._x.values(), gf2.combine(turns, range(len(turns)))]
 
     def _constant(self, forms: Forms, values: tuple[int, ...]) -> None:
         if any(forms) and min(values) < 1:
@@ -97,8 +99,7 @@ class Walk:
         sources, imaginary, signs = _conjugation(name)
         self._constant(forms, signs)
         if turn := gf2.combine(forms, imaginary):
-            self._constant((self._t, turn), (1, 1, 1, -1))
-            self._t ^= turn
+            self.turns.append((turn, self._place))
         for i, qubit in enumerate(qubits):
             self._x[qubit] = gf2.combine(forms, sources[2 * i])
             self._z[qubit] = gf2.combine(forms, sources[2 * i + 1])
@@ -141,8 +142,7 @@ class Walk:
         def rotate(qubit: int) -> None:
             if self._x[qubit]:
                 x, _, branch = self._branch(qubit)
-                self.rotations.append(((x, self._t, branch), self._angle, self._place))
-                self._t ^= branch
+                self.rotations.append(((x, 0, branch), self._angle, self._place))
 
         self._angle -= 1
         if is_clifford(angle) and not varies:

@@ -3,10 +3,13 @@
 Once the walk's requirements are solved, what is left is a sum over free bits of a product of
 factors. A factor's Walsh transform is a set of weights on the XORs of its forms, with sum 1; for a
 Pauli channel those are its probabilities. So each free bit is a row, and the sum is a convolution.
+
+The factors i^l multiply to a sign: that of the sum of t l, where t is the XOR of the l before it in
+any order. Taking them in the order of the plan keeps the weights real at almost no cost in width.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -28,13 +31,22 @@ _BRANCH_CASES = tuple(range(1, 8))
 class SignedTable:
     """The probability of each value of the kept parities is the convolution times 2^`excess`."""
 
-    problem: Problem
+    problem: Problem  # with an empty mask in place of each t
+    turns: frozenset[int]  # the channels whose basis ends in (t, l)
     excess: int
     rotations: np.ndarray  # the number of each rotation that has a channel
     dampings: np.ndarray  # the case that holds each damping's probability
     constants: np.ndarray
     solutions: list[int]  # for each required parity, the flips that turn its 0 into a 1
     flip_count: int
+
+    def chained(self, order: Sequence[int]) -> Problem:
+        """The problem with each t filled in, for this order of its channels."""
+        channels, t = list(self.problem.channels), Mask()
+        for i in filter(self.turns.__contains__, order):
+            *others, _, own = channels[i].basis
+            channels[i], t = channels[i]._replace(basis=(*others, t, own)), t ^ own
+        return replace(self.problem, channels=channels)
 
     def flips(self, values: np.ndarray) -> np.ndarray:
         """The flips that ask for these values of the required parities."""
@@ -101,7 +113,10 @@ def signed_table(
     for forms, _, place in (*walk.rotations, *walk.dampings):
         found.append((place, tuple(map(free, forms)), _BRANCH_CASES, first))
         first += len(_BRANCH_CASES)
-    constants: list[float] = []
+    turning = {len(table.written) + len(_BRANCH_CASES) * i for i in range(len(walk.rotations))}
+    constants: list[float] = [0.5, 0.5, -0.5]  # the transform of (-1)^(t l)
+    found += [(place, (0, free(form)), (1, 2, 3), first) for form, place in walk.turns]
+    turning.add(first)
     for forms, values, place in (*walk.constants, *tied):
         basis, weights = _folded(tuple(map(free, forms)), values)
         found.append((place, basis, tuple(weights), first + len(constants)))
@@ -123,6 +138,7 @@ def signed_table(
     channels = [Channel(tuple(masks[f] for f in forms), *rest) for _, forms, *rest in found]  # type: ignore[arg-type]
     return SignedTable(
         Problem(channels, len(kept), signed=True),
+        frozenset(i for i, channel in enumerate(channels) if channel.first in turning),
         walk.bits - len(solved) - len(kept) - len(required),
         np.array([number for _, number, _ in walk.rotations], np.int32),
         np.array([firsts[number] for _, number, _ in walk.dampings], np.int32),

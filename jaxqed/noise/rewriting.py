@@ -61,7 +61,9 @@ def with_class_probabilities(circuit: stim.Circuit, chances: Mapping[str, float]
             named.append("p2")
         elif op.name.startswith("M") and op.name != "MPAD":
             named.append("readout")
-        if not op.is_noisy or is_exempt(op) or not named or named[0] not in chances:
+        # A noise model of strength 0 writes a perfect measurement too, but tags it.
+        exempt = is_exempt(op) and "readout" not in tag_parts(op)
+        if not op.is_noisy or exempt or not named or named[0] not in chances:
             return [op]
         used.add(named[0])
         shares = np.array(op.args) if any(op.args) else np.ones(len(op.args))

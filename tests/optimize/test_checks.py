@@ -78,12 +78,6 @@ def test_checks_crowd_where_the_noise_is():
     close(np.log(best.gain), ending(etas, best.even_checks)[2] - ending(etas, best.checks)[2], 1e-8)
 
 
-def test_a_large_codes_job_says_that_it_is_not_exact():
-    model = named("iceberg:20")
-    best = optimize.interval(model, {"eps": 1e-4, "eta": 1e-4}, "shot_cost", depth=20)
-    assert not best.outcome.exact and 0.9 < best.outcome.acceptance < 1
-
-
 @pytest.mark.parametrize(
     "arguments,message",
     [

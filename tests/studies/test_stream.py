@@ -106,3 +106,20 @@ def test_files_of_version_1_open_and_resume(tmp_path):
     assert jaxqed.sweep_to_csv(named("4,2,2"), tmp_path / "cycle.csv", **cycle) == 0
     model = jaxqed.CircuitModel(stim.Circuit("M[a](0.1) 0\nDETECTOR rec[-1]"))
     assert jaxqed.sweep_to_csv(model, tmp_path / "circuit.csv", scale=[1, 2]) == 0
+
+
+def test_a_sweep_begun_before_a_correction_opens_but_is_not_resumed(tmp_path):
+    check = stim.Circuit("R 2\nTICK\nCX 0 2\nTICK\nCX 1 2\nTICK\nTICK\nM 2\nDETECTOR rec[-1]")
+    model, path = jaxqed.CycleModel(jaxqed.Code.named("repetition:2"), check), tmp_path / "a.csv"
+    axes = {"eps": [1e-3, 2e-3], "idle": 1e-3}
+    jaxqed.sweep_to_csv(model, path, **axes)
+    # As it was stored before an empty tick had idle noise, and cut off after one row.
+    record = json.loads((tmp_path / "a.csv.json").read_text())
+    del record["job"]["revision"]
+    (tmp_path / "a.csv.json").write_text(json.dumps(record))
+    first = float(jaxqed.read_sweep(path)["rejection"][0])
+    path.write_text(kept := path.read_text()[:-20])
+    with pytest.raises(jaxqed.JaxqedError, match="before a correction"):
+        jaxqed.sweep_to_csv(model, path, **axes)
+    rejection = jaxqed.read_sweep(path, partial=True)["rejection"]
+    assert path.read_text() == kept and rejection[0] == first and rejection.isnull()[1]

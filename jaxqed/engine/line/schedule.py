@@ -81,7 +81,7 @@ class LineSchedule:
             channels = sum(len(step.members) for step in self.blocks[run.start : run.stop])
             matrices += channels + run.stop - run.start << run.rank + 1
             matrices += channels // 8 << 2 * min(run.rank, 7)
-        elements = (_BUFFERS * tallies << width) + 2 * matrices
+        elements = (_BUFFERS * tallies << width) + 2 * matrices + self.problem.case_elements
         updates = tallies * sum(work)
         return Cost(
             width=width,

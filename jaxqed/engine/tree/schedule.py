@@ -91,7 +91,7 @@ class TreeSchedule:
         terms = sum(len(merges) << bits for merges, bits in self.loops())
         rank = max(len(block.basis) for block in self.blocks)
         fixed = terms // 2 + sum(8 << bits for _, bits in self.loops())
-        fixed += len(self.problem.channels) << 2 * rank
+        fixed += (len(self.problem.channels) << 2 * rank) + self.problem.case_elements
         width = max(keep, *map(len, self.layouts))
         moved = products = stored = updates = held = 0
         peak = 3 << keep

@@ -17,7 +17,7 @@ from jaxqed.circuits.rotations import rotations_of
 from jaxqed.engine.convolution import non_negative
 from jaxqed.engine.cost import Cost, require_affordable, total_cost
 from jaxqed.engine.execute import execute
-from jaxqed.engine.planning import Plan, build_plan, schedule
+from jaxqed.engine.planning import Plan, adapted, build_plan, order_of, schedule
 from jaxqed.engine.problem import Mask
 from jaxqed.engine.progress import Listener
 from jaxqed.errors import JaxqedError, warn
@@ -46,6 +46,8 @@ class _Sum:
 
     def __init__(self, table: SignedTable) -> None:
         self.table, self.schedule = table, schedule(table.problem)
+        if table.turns:
+            self.schedule = adapted(self.schedule, table.chained(order_of(self.schedule)))
 
     @cached_property
     def _plan(self) -> Plan:

@@ -109,7 +109,8 @@ class DecodingEvaluator(CircuitEvaluator):
 
     @cached_property
     def predict(self) -> Predict | None:
-        return self._predictor(self.built_written) if self._predictor else None
+        with jax.core.eval_context():
+            return self._predictor(self.built_written) if self._predictor else None
 
     @cached_property
     def _choices(self) -> np.ndarray:
@@ -131,7 +132,8 @@ class DecodingEvaluator(CircuitEvaluator):
             own: Any = slice(None) if possible is None else possible[start : start + _BATCH]
             events = (low ^ np.logical_xor.reduce(fired[list(gf2.set_bits(start))]))[own]
             if len(events):
-                flips = self.predict(events) @ (1 << np.arange(self._count))
+                with jax.core.eval_context():  # the decoder may use JAX too
+                    flips = self.predict(events) @ (1 << np.arange(self._count))
                 choices[start : start + _BATCH][own] = flips
         announce("")
         return choices
