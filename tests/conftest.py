@@ -15,6 +15,12 @@ settings.load_profile("seeded")
 BESIDE_THE_CHECKOUT = Path(__file__).parents[2] / "shared" / "circuits"
 
 
+def pytest_configure(config):
+    # The quick tests spend their time compiling, not running.
+    if config.option.markexpr == "not slow":
+        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+
+
 @pytest.fixture
 def public():
     """The path of a published circuit. They are other people's, so they are not in the project."""

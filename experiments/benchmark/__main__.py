@@ -3,7 +3,6 @@
 import argparse
 import os
 import platform
-import resource
 import subprocess
 import sys
 from pathlib import Path
@@ -12,27 +11,20 @@ import jax
 import numpy as np
 import stim
 
-from experiments.benchmark.cases import CASES
-from experiments.benchmark.clock import Row
+from experiments.benchmark import cases, estimates, release, wide
+from experiments.benchmark.clock import Row, peak_bytes
 from jaxqed.limits import format_bytes
 
-NEEDS_CIRCUITS = ("d3", "d5", "d5-slope")
+CASES = cases.CASES | wide.CASES | estimates.CASES
+NEEDS_CIRCUITS = ("d3", *wide.NEEDS_CIRCUITS, *estimates.NEEDS_CIRCUITS)
 HEADINGS = ("work", "plan", "first call", "warm", "peak", "beside", "its time", "ours is", "note")
 
 
 def duration(seconds: float) -> str:
-    for unit, size in (("days", 86400), ("s", 1), ("ms", 1e-3), ("µs", 1e-6)):
+    for unit, size in (("years", 3.156e7), ("days", 86400), ("s", 1), ("ms", 1e-3), ("µs", 1e-6)):
         if seconds >= size:
             return f"{float(f'{seconds / size:.3g}'):g} {unit}"
     return ""
-
-
-def peak_bytes() -> int:
-    """The most that this case has held so far, on the device if that is not the CPU."""
-    stats = jax.local_devices()[0].memory_stats() or {}
-    unit = 1 if sys.platform == "darwin" else 1024
-    usages = map(resource.getrusage, (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
-    return stats.get("peak_bytes_in_use") or max(usage.ru_maxrss for usage in usages) * unit
 
 
 def line(*cells: str) -> None:
@@ -44,6 +36,7 @@ def show(row: Row) -> None:
     if row.peer:
         factor = max(row.peer_seconds / row.seconds, row.seconds / row.peer_seconds)
         shown = f"{float(f'{factor:.2g}'):,.0f}" if factor >= 100 else f"{factor:.1f}"
+        shown = f"{factor:.0e}" if factor >= 1e8 else shown
         ratio = f"{shown}x {'faster' if row.seconds < row.peer_seconds else 'the time'}"
     times = map(duration, vars(row.timing).values())
     theirs = duration(row.peer_seconds) + " †" * row.extrapolated
@@ -53,7 +46,9 @@ def show(row: Row) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser("python -m experiments.benchmark", description=__doc__)
     parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)} (default: all)")
-    parser.add_argument("--circuits", type=Path, help="the folder with cultivation_d3/d5.stim")
+    parser.add_argument("--circuits", type=Path, help="the folder with the published circuits")
+    parser.add_argument("--release", type=Path, help="a checkout of an earlier release to compare")
+    parser.add_argument("--clifft", help="a Python that has Clifft (default: this one)")
     parser.add_argument("--float32", action="store_true", help="measure single precision")
     parser.add_argument("--inside", action="store_true", help=argparse.SUPPRESS)
     args = parser.parse_args()
@@ -74,6 +69,8 @@ def main() -> None:
     line(*HEADINGS)
     line(*["---"] * len(HEADINGS))
     environment = os.environ | {"JAX_ENABLE_X64": str(int(not args.float32))}
+    environment |= {release.VARIABLE: str(args.release.resolve())} if args.release else {}
+    environment |= {wide.CLIFFT_VARIABLE: args.clifft} if args.clifft else {}
     for name in args.cases or CASES:
         if name in NEEDS_CIRCUITS and not args.circuits:
             line(name, *[""] * (len(HEADINGS) - 2), "skipped: needs --circuits")

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxqed
@@ -104,54 +103,11 @@ def cultivation_3(folder: Path) -> Iterator[Row]:
     )
 
 
-def copy_seconds(bits: int) -> float:
-    """For each element of a register: the better of JAX's device and the host's memcpy."""
-    # Donation keeps the allocation of fresh pages out of the time.
-    step, held = jax.jit(jnp.negative, donate_argnums=0), [jnp.ones(1 << bits)]
-
-    def in_place() -> jax.Array:
-        held[0] = step(held[0])
-        return held[0]
-
-    source = np.ones(1 << bits, held[0].dtype)
-    return min(warm(in_place), warm(partial(np.copyto, source.copy(), source))) / (1 << bits)
-
-
-def cultivation_5(folder: Path) -> Iterator[Row]:
-    timing, model, rates, error = cultivation(folder, "cultivation_d5.stim")
-    seconds, cost = 1e12 / 2 / peers.shot_rate(model.circuit, float(rates.acceptance)), model.cost()
-    peer = "Stim, 10^12 shots on two cores"
-    yield Row("cultivation d=5, cold", timing, timing.cold, peer, seconds, True, error)
-    copy = copy_seconds(cost.width)
-    remark = f"{cost.updates / timing.warm:.2g} updates/s; copying moves {1 / copy:.2g} elements/s"
-    peer = "copying as many elements"
-    yield Row("cultivation d=5, warm", timing, timing.warm, peer, copy * cost.updates, True, remark)
-
-
-def cultivation_5_slope(folder: Path) -> Iterator[Row]:
-    value, model, rates, _ = cultivation(folder, "cultivation_d5.stim")
-
-    @jax.jit
-    def derivative(model: jaxqed.CircuitModel, scale: float) -> Any:
-        return jax.jvp(lambda s: model.rates({"scale": s}), (scale,), (1.0,))[1]
-
-    timing, _, found = measure(lambda: model, lambda model: derivative(model, 1.0))
-    step = 1e-6 if jax.config.jax_enable_x64 else 1e-2
-    difference = (model.rates({"scale": 1 + step}).logical_error - rates.logical_error) / step
-    check(found.logical_error, difference, 1e-5)
-    timing.plan = value.plan
-    yield Row("cultivation d=5, derivative by scale", timing, timing.warm, "the value", value.warm)
-
-
 def rates_row(name: str) -> Row:
     [(eps, eta, m, *wanted)] = [row[1:] for row in values.RATES if row[0] == name]
     timing, _, rates = measure(cycle(name), lambda model: model.rates({"eps": eps, "eta": eta}, m))
     error = check([rates.rejection, rates.logical_error, rates.efficiency], wanted)
     return Row(f"{name} rates, cold", timing, timing.cold, remark=accuracy(error))
-
-
-def golay(_: Path) -> Iterator[Row]:
-    yield rates_row("golay")
 
 
 def iceberg(_: Path) -> Iterator[Row]:
@@ -204,9 +160,6 @@ CASES: dict[str, Callable[[Path], Iterator[Row]]] = {
     "grid-steane": partial(grid, "steane"),
     "gradients": class_gradients,
     "d3": cultivation_3,
-    "d5": cultivation_5,
-    "d5-slope": cultivation_5_slope,
-    "golay": golay,
     "iceberg": iceberg,
     "scaling": scaling,
     "command": command,

@@ -1,6 +1,8 @@
 """Timing, and the record of one comparison."""
 
+import resource
 import statistics
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -69,3 +71,11 @@ def check(found: Any, wanted: Any, tolerance: float = 1e-7) -> float:
     if not error <= (tolerance if jax.config.jax_enable_x64 else 0.1):
         raise SystemExit(f"Wrong result: {found} is not {wanted}.")
     return error
+
+
+def peak_bytes() -> int:
+    """The most that this case has held so far, on the device if that is not the CPU."""
+    stats = jax.local_devices()[0].memory_stats() or {}
+    unit = 1 if sys.platform == "darwin" else 1024
+    usages = map(resource.getrusage, (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
+    return stats.get("peak_bytes_in_use") or max(usage.ru_maxrss for usage in usages) * unit

@@ -135,7 +135,7 @@ def _fitted(whole: TreeSchedule) -> TreeSchedule:
 
 
 def _with_inputs_covered(problem: Problem) -> Problem:
-    """Only a step of a line can drop probability, so an input that no fault can cancel gets an empty one."""
+    """Only a step can drop probability, so an input that no fault can cancel gets an empty one."""
     if not problem.inputs:
         return problem
     masks = [Mask([row]) for row in range(problem.keep)]

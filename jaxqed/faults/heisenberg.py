@@ -3,8 +3,8 @@
 That some parities are all zero is the mean of (-1)^(u . parities) over one bit u for each. Walking
 backwards, that operator is X^x Z^z on each qubit, where x and z are linear forms over GF(2) in
 those bits and in one branch bit for each rotation or damping. Written so, a CX has no factor, which
-keeps the table as narrow as the circuit's noise. Factors of i, which a rotation's branch has too, are
-listed apart from the real ones.
+keeps the table as narrow as the circuit's noise. Factors of i, which a rotation's branch has too,
+are listed apart from the real ones.
 """
 
 import itertools

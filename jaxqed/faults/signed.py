@@ -57,7 +57,7 @@ class SignedTable:
     def weights(self, cases: jax.Array, angles: Any, flips: Any) -> jax.Array:
         """In a table without noise, flip i is parity i's own, and may be a probability."""
         theta, gamma = jnp.asarray(angles)[self.rotations], cases[self.dampings]
-        cos, sin, root = jnp.cos(theta), jnp.sin(theta), jnp.sqrt(1 - gamma)
+        (cos, sin), root = _on_circle(theta), jnp.sqrt(1 - gamma)
         # The factor at each value of its three forms, with x the lowest bit.
         factors = [
             jnp.stack(jnp.broadcast_arrays(1.0, cos, 1.0, cos, 0.0, -sin, 0.0, sin), 1),
@@ -65,6 +65,18 @@ class SignedTable:
         ]
         branches = walsh(jnp.concatenate(factors))[:, 1:].ravel() / 8
         return jnp.concatenate([cases, branches, self.constants, jnp.asarray(flips, float)])
+
+
+def _on_circle(theta: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The cosine and sine, nudged along the circle so that 1 + cos needs no rounding.
+
+    Off the circle, every rotation would be faintly noisy, and always in the same direction.
+    """
+    cos, sin, step = jnp.cos(theta), jnp.sin(theta), jnp.finfo(theta.dtype).eps
+    steep = abs(sin) > 0.5
+    nudge = jnp.where(steep, jnp.round(cos / step) * step - cos, 0)
+    by_cos, by_sin = jax.lax.stop_gradient((nudge, -nudge * cos / jnp.where(steep, sin, 1)))
+    return cos + by_cos, sin + by_sin
 
 
 def signed_table(

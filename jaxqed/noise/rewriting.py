@@ -52,7 +52,7 @@ def source_at(source: Source, table: FaultTable, written: np.ndarray) -> Source:
 
 
 def with_class_probabilities(circuit: stim.Circuit, chances: Mapping[str, float]) -> stim.Circuit:
-    """Every location of a class gets its probability. A tag names the class, or else the channel."""
+    """Each location of a class gets its probability. A tag names the class, or else the channel."""
     used = set()
 
     def changed(op: Operation) -> list[Operation]:

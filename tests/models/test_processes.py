@@ -86,7 +86,8 @@ def test_precision_may_be_switched_and_float32_warns_of_underflow():
     run("""
         circuit = jaxqed.CircuitModel(generate.memory(3, 1, 0.01))
         def values():
-            return circuit.rates().logical_error, named("4,2,2").rates(NOISE | {"p2": 0.01}).rejection
+            cycle = named("4,2,2").rates(NOISE | {"p2": 0.01})
+            return circuit.rates().logical_error, cycle.rejection
         double = values()
         jax.config.update("jax_enable_x64", False)
         assert values()[0].dtype == np.float32

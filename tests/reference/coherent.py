@@ -79,7 +79,7 @@ def kraus_operators(name, args, targets, turn, scale):
 
 
 def parities(text, scale=1.0, shift=0.0):
-    """The chance of each (detectors, observables). Every written angle is moved by `shift` radians."""
+    """The chance of each (detectors, observables). Each angle is moved by `shift` radians."""
 
     def turn(axis, angle):
         return scipy.linalg.expm(-0.5j * (np.pi * angle + shift) * product(axis))

@@ -25,13 +25,15 @@ def register(commands: Any) -> None:
     parser.add_argument(
         "counts",
         metavar="COUNTS",
-        help="a table (m, cycle, shots, accepted, correct), Qiskit's counts as JSON, or Stim's detection events (.01, .b8, .dets)",
+        help="a table (m, cycle, shots, accepted, correct), Qiskit's counts as JSON, or "
+        "Stim's detection events (.01, .b8, .dets)",
     )
     parser.add_argument(
         "--vary",
         nargs="+",
         metavar="KEY",
-        help="the parameters to fit (default: eps and eta, scale, or for events the classes); given noise stays fixed",
+        help="the parameters to fit (default: eps and eta, scale, or for events the "
+        "classes); given noise stays fixed",
     )
     parser.add_argument(
         "--independent", action="store_true", help="each row of the table is its own experiment"
@@ -56,7 +58,7 @@ def _data(args: argparse.Namespace, model: Any) -> Any:
 
 
 def _compared(model: Any, counts: Any, fixed: dict[str, float], fitted: dict[str, float]) -> Any:
-    """For a circuit's counts: the rates as measured, at the written noise, and at the fitted one."""
+    """For a circuit's counts: the measured rates, and those at the written and fitted noise."""
     if model.evaluator.repeats or not isinstance(counts, jaxqed.Counts):
         return {}
     read = ~np.isnan(counts.correct)

@@ -31,7 +31,7 @@ def bottom_up(tree: Tree) -> list[int]:
 
 
 def intersection(vectors: Iterable[int], other: Iterable[int]) -> list[int]:
-    """A basis of what both span, from the earliest of the independent `vectors` that can give it."""
+    """A basis of what both span, from the earliest of the independent `vectors` that serve."""
     span, found = gf2.Span(other), []
     for vector in vectors:
         rest, whole = span.reduce(vector, vector)

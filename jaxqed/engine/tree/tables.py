@@ -28,7 +28,7 @@ class Steps(NamedTuple):
 
 
 class SharedLoop(NamedTuple):
-    """Small merges on a stack. It takes the tables so far as rows of a matrix, and gives the next."""
+    """Small merges on a stack. The tables before and after it are the rows of a matrix."""
 
     steps: Steps
     given: np.ndarray  # each operand's row among the tables

@@ -50,8 +50,8 @@ class CircuitModel(Model):
     """The exact post-selected rates of a Stim circuit or detector error model.
 
     `postselect` is "all", "none", "marked" (a non-zero fourth coordinate), detector indices, a
-    Boolean mask, or a function of a detector's index and coordinates. It may also list names such as
-    "D0" and "L1". sinter's bit-packed mask goes in `postselection_mask`.
+    Boolean mask, or a function of a detector's index and coordinates. It may also list names such
+    as "D0" and "L1". sinter's bit-packed mask goes in `postselection_mask`.
 
     The other detectors are summed out, unless there is a `decoder`: "optimal", "matching", a
     `sinter.Decoder`, or a function from events to flips. It is built for the written noise, or for
@@ -178,7 +178,7 @@ class CircuitModel(Model):
 
     @property
     def angles(self) -> np.ndarray:
-        """Each rotation's angle in radians, in circuit order. The noise key "angles" replaces it."""
+        """The rotations' angles in radians, in order. The noise key "angles" replaces them."""
         return self.evaluator.angles.copy()
 
     @property
