@@ -30,7 +30,7 @@ mask = [1] * clifft.parse(text).num_detectors
 program, shots = clifft.compile(text, postselection_mask=mask, normalize_syndromes=True), 2**12
 while True:
     start = time.perf_counter()
-    found = clifft.sample_survivors(program, shots, seed=0, threads="auto", batch_size="tune")
+    found = clifft.sample_survivors(program, shots, seed=0, threads="auto")
     if (seconds := time.perf_counter() - start) > 4:
         break
     shots *= 4

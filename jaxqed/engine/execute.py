@@ -20,7 +20,10 @@ def execute(
     listener: Listener | None = None,
     flips: jax.Array | None = None,
 ) -> State:
-    """The final state, with a register over the kept rows. `listener` hears of each wide step."""
+    """The final state, with a register over the kept rows. `listener` hears of each wide step.
+
+    Only a line takes `inputs`.
+    """
     problem = plan.schedule.problem
     probabilities = guarded(probabilities, plan.schedule.cost.gradient_memory)
     if isinstance(plan, LinePlan):
@@ -28,12 +31,11 @@ def execute(
     leaves = step_distributions(plan.mixing, plan.rank, probabilities, problem.signed, flips)
     if len(plan.shifts):
         state = sum_of_slices(
-            lambda own: contract(plan, own, None, listener), leaves, plan.shifts, problem.keep
+            lambda own: contract(plan, own, listener), leaves, plan.shifts, problem.keep
         )
     else:
-        state = contract(plan, leaves, inputs, listener)
+        state = contract(plan, leaves, listener)
     # The loss is summed for its digits, but its derivative is that of the complement.
-    entered = 1.0 if inputs is None else inputs.sum()
-    rest = entered - state.register.sum() * state.weight
-    lost = jax.lax.stop_gradient(entered * state.lost) + (rest - jax.lax.stop_gradient(rest))
+    rest = 1 - state.register.sum() * state.weight
+    lost = jax.lax.stop_gradient(state.lost) + (rest - jax.lax.stop_gradient(rest))
     return state._replace(lost=lost)

@@ -29,6 +29,7 @@ Plan = LinePlan | TreePlan
 _NARROW_BITS, _QUICK_SECONDS = 15, 0.15
 _HOPELESS_BITS, _MOST_LEAVES = 56, 4000
 _COMPILE_SECONDS = 0.01  # the part of compiling a wide merge that one run is charged
+_GAIN = 0.6  # a smaller predicted gain is within the error of the two cost models
 _MOST_CUTS, _MOST_SLICED_SECONDS = 14, 6 * 3600
 _LARGE_BYTES = 2**32
 
@@ -47,19 +48,18 @@ def _cheapest(problem: Problem) -> Schedule:
     line = line_schedule(problem, blocks)
     if not _may_gain(line, blocks):
         return line
-    groups = [*(block.basis for block in blocks), *[problem.inputs] * bool(problem.inputs)]
-    leaves = [[gf2.vector(mask) for mask in group] for group in groups]
+    leaves = _leaves(blocks)
     tree = best_tree(
         leaves,
         problem.keep,
         lambda tree: TreeSchedule(problem, blocks, leaves, tree),
         line.cost.width,
     )
-    tree = tree if problem.inputs else _fitted(tree)
+    tree = _fitted(tree)
     if not line.cost.fits:
         return tree
     own = sum(merge.loop is None for merge in tree.merges)
-    quicker = tree.cost.seconds + own * _COMPILE_SECONDS < line.cost.seconds
+    quicker = tree.cost.seconds + own * _COMPILE_SECONDS < _GAIN * line.cost.seconds
     return tree if quicker and tree.cost.fits and tree.cost.width <= line.cost.width else line
 
 
@@ -88,8 +88,7 @@ def adapted(chosen: Schedule, problem: Problem) -> Schedule:
         return schedule(
             replace(problem, hints=([turn.get(i, 0) for i in range(len(problem.channels))],))
         )
-    leaves = [[gf2.vector(mask) for mask in block.basis] for block in blocks]
-    fitted = _fitted(TreeSchedule(problem, blocks, leaves, chosen.tree))
+    fitted = _fitted(TreeSchedule(problem, blocks, _leaves(blocks), chosen.tree))
     announce("")
     return fitted
 
@@ -101,6 +100,10 @@ def build_plan(chosen: Schedule) -> Plan:
     return plan
 
 
+def _leaves(blocks: list[Block]) -> list[list[int]]:
+    return [[gf2.vector(mask) for mask in block.basis] for block in blocks]
+
+
 def _may_gain(line: LineSchedule, blocks: list[Block]) -> bool:
     cost, problem = line.cost, line.problem
     cheap = cost.fits and (
@@ -108,8 +111,9 @@ def _may_gain(line: LineSchedule, blocks: list[Block]) -> bool:
     )
     beaten = problem.rival and cost.seconds > 30 * problem.rival * SECONDS_PER_UPDATE
     return (
-        not (cheap or beaten or line.marked)
-        and max(problem.keep, len(problem.inputs)) <= limits.REGISTER_BITS
+        # A register of inputs is wide from start to end, and a tree was measured to gain nothing.
+        not (cheap or beaten or line.marked or problem.inputs)
+        and problem.keep <= limits.REGISTER_BITS
         and cost.width <= _HOPELESS_BITS
         and 2 < len(blocks) <= _MOST_LEAVES
         and max(len(block.basis) for block in blocks) <= DENSE_RANK

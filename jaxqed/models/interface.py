@@ -1,6 +1,7 @@
 """What every model offers. Studies, optimisers, plots and commands ask for nothing else."""
 
 import hashlib
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import FrozenInstanceError
@@ -35,6 +36,7 @@ class Evaluator(ABC):
     noise_keys: tuple[str, ...]
     rate_names: tuple[str, ...] = ("acceptance", "discard", "logical_error")
     doubt_names: tuple[str, ...] = ()  # more results, for `review`; larger is worse
+    safe_error = math.inf  # no doubt arises at a larger logical error
     method = "exact"
     repeats = False  # whether it repeats a check, and so takes "m" and has a `job`
     has_observables = True

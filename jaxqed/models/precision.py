@@ -11,6 +11,7 @@ from jaxqed.arguments import is_traced
 from jaxqed.errors import warn
 
 _ROUNDINGS = 16  # bounds the measured error of an infidelity, in units of the last place
+_MIXED = 0.1
 _WEAK = 1e-20  # with any stronger noise, a float64 rate of 0 is taken to be a true 0
 
 
@@ -23,10 +24,20 @@ def _smallest() -> float:
     return 1e-30 if _is_single() else 1e-290
 
 
+def least_resolved() -> float:
+    """A cycle's logical error above this is resolved, whatever its infidelity."""
+    odds = 1 if _is_single() else _MIXED / (1 - _MIXED)
+    return _ROUNDINGS * float(jnp.finfo(float).eps) * odds / _tolerated()
+
+
+def _tolerated() -> float:
+    return 1e-2 if _is_single() else 1e-8
+
+
 def cancellation(logical_error: jax.Array, infidelity: jax.Array) -> jax.Array:
     """The relative error of a cycle's logical error, which is a difference of two infidelities."""
     # Near the mixed state the error is 1e-15 at most, and the rate has lost its meaning anyway.
-    wrong = jnp.where(_is_single() | (infidelity < 0.1), jnp.minimum(infidelity, 0.5), 0)
+    wrong = jnp.where(_is_single() | (infidelity < _MIXED), jnp.minimum(infidelity, 0.5), 0)
     floor = _ROUNDINGS * jnp.finfo(wrong.dtype).eps * wrong
     size = jnp.maximum(abs(logical_error) * (1 - wrong), floor)
     return jax.lax.stop_gradient(floor / jnp.where(size > 0, size, 1))
@@ -48,7 +59,7 @@ def warn_of_rounding(doubts: Mapping[str, Any]) -> None:
     kind, remedy = "float64", "analysis.taylor_rates gives its series in the noise."
     if _is_single():
         kind, remedy = "float32", "Unset JAX_ENABLE_X64 for float64."
-    if worst("cancellation") > (1e-2 if _is_single() else 1e-8):
+    if worst("cancellation") > _tolerated():
         size = (
             f"{worst('cancellation'):.0e} of itself" if worst("cancellation") < 1 else "any factor"
         )

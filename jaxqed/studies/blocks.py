@@ -20,13 +20,14 @@ Block = tuple[tuple[slice, ...], dict[str, np.ndarray]]
 _SPLIT = PartitionSpec("blocks")
 
 
-@compiled_with_static(3, 4, 5)
+@compiled_with_static(3, 4, 5, 6)
 def _evaluate(
     evaluator: Evaluator,
     fixed: Noise,
     axes: list[jax.Array],
     names: tuple[str, ...],
     gradients: tuple[str, ...],
+    doubts: tuple[str, ...],
     mesh: Mesh | None,
 ) -> dict[str, jax.Array]:
     """Each of `axes` has a row for each device."""
@@ -37,7 +38,7 @@ def _evaluate(
         def rates(varied: Noise) -> tuple[Any, Any]:
             found = evaluator.rates({**settings, **varied})
             named = {name: found[name] for name in evaluator.rate_names}
-            return named, named | {name: found[name] for name in evaluator.doubt_names}
+            return named, named | {name: found[name] for name in doubts}
 
         if not gradients:
             return rates({})[1]
@@ -56,7 +57,7 @@ def _evaluate(
         # Little has to leave the device: one copy of what is constant, and the worst doubts.
         for rate, keys in evaluator.constant_along((*names, *fixed)).items():
             found[rate] = found[rate][tuple(slice(1 if name in keys else None) for name in names)]
-        for name in evaluator.doubt_names:
+        for name in doubts:
             found[name] = jax.numpy.nanmax(found[name], keepdims=True)
         return jax.tree.map(lambda x: x[None], found)
 
@@ -68,11 +69,21 @@ def _evaluate(
     )
 
 
+def _least(values: jax.Array) -> float:
+    if jax.process_count() > 1:
+        return 0.0  # the processes could not agree on it without waiting for each other
+    return float(np.fmin.reduce(np.asarray(values), None))
+
+
 def run_blocks(grid: Grid, block: Sequence[int], start: int = 0) -> Iterator[Block]:
     """The blocks from number `start`, in row order. Every process receives all of them."""
     devices = jax.devices()
     mesh = Mesh(np.array(devices), ("blocks",)) if len(devices) > 1 else None
     count = math.prod(grid.blocks(block))
+
+    # Doubts can cost as much as a small code's rates, so they wait until a result is small.
+    every, safe = grid.evaluator.doubt_names, grid.evaluator.safe_error
+    doubts = every if safe == math.inf else ()
 
     def launch(first: int) -> tuple[list[tuple[slice, ...]], dict[str, jax.Array]]:
         places = [grid.slices(block, n) for n in range(first, min(first + len(devices), count))]
@@ -89,20 +100,23 @@ def run_blocks(grid: Grid, block: Sequence[int], start: int = 0) -> Iterator[Blo
             axes = [jax.make_array_from_callback(a.shape, sharding, a.__getitem__) for a in axes]
         with contextlib.nullcontext() if mesh is None else jax.set_mesh(mesh):
             return places, _evaluate(
-                grid.evaluator, grid.fixed, axes, tuple(grid.axes), grid.gradients, mesh
+                grid.evaluator, grid.fixed, axes, tuple(grid.axes), grid.gradients, doubts, mesh
             )
 
     pending = launch(start) if start < count else None
     for following in range(start + len(devices), count + len(devices), len(devices)):
         assert pending is not None
         places, results = pending
+        if doubts != every and _least(results["logical_error"]) < safe:
+            doubts = every
+            places, results = launch(following - len(devices))
         if jax.process_count() > 1:
             results = multihost_utils.process_allgather(results, tiled=True)
         # The devices work on the next blocks while the host stores these.
         pending = launch(following) if following < count else None
         shape = results["logical_error"].shape
         arrays = {name: np.broadcast_to(np.asarray(x), shape) for name, x in results.items()}
-        grid.evaluator.review({name: results[name] for name in grid.evaluator.doubt_names})
+        grid.evaluator.review({name: results[name] for name in doubts})
         for i, place in enumerate(places):
             inside: Any = (i, *(slice(at.stop - at.start) for at in place))
             yield place, {name: arrays[name][inside] for name in grid.columns}

@@ -60,6 +60,8 @@ class Counts:
         columns = dict(
             zip(("shots", "accepted", "correct", "cycle", "m", "scale"), numbers, strict=True)
         )
+        # In Python the caller has chosen a reading; a file cannot show which was meant.
+        from_file = bool(places)
         places = tuple(places or (f"row {i}" for i in range(len(run))))
         for name, values in columns.items():
             absent = np.isnan(values) & (name == "correct" or (name == "cycle" and cycle is None))
@@ -82,7 +84,7 @@ class Counts:
         )
         if cycle is None:
             vars(self).update(cycle=None)
-        vars(self).update(notes=(*notes, *_reading(self)))
+        vars(self).update(notes=(*notes, *_reading(self) * from_file))
 
     @classmethod
     def from_qiskit(cls, counts: Any, circuit: stim.Circuit | CircuitModel) -> "Counts":

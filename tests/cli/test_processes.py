@@ -77,6 +77,7 @@ def test_four_devices_give_the_same_grid(start, cli):
     assert_same_grid("four.csv", "one.csv")
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_same_grid(start, cli):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -158,3 +159,15 @@ def test_refusals_come_under_a_cap_on_memory_and_time(start, tmp_path, command, 
     (tmp_path / "c.stim").write_text(text)
     caps = {resource.RLIMIT_AS: 4 * 2**30, resource.RLIMIT_CPU: 60}
     assert "limit is" in finish(start(command, caps), 2)[1]
+
+
+@pytest.mark.slow
+def test_two_processes_share_the_slices_of_a_circuit(start, public, monkeypatch):
+    monkeypatch.setenv("JAXQED_MEMORY_GIB", "0.6")
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    command = f"circuit {public('surface_d5.stim')} --coordinator 127.0.0.1:{port} --processes 2"
+    pair = [start(f"{command} --process-id {i}") for i in range(2)]
+    (out, err), (other, _) = map(finish, pair)
+    assert "3.14826e-10" in out and "slices" in err and "3.14826e-10" not in other

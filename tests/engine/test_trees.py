@@ -19,26 +19,24 @@ from tests.support import close
 ROWS, KEEP = 9, 2
 
 
-def random_problem(seed, inputs=False, signed=False):
+def random_problem(seed, signed=False):
     rng, channels, count = random.Random(seed), [], 0
     for _ in range(12):
         basis = [frozenset(rng.sample(range(ROWS), 2)) for _ in range(rng.randint(1, 3))]
         channels.append(Channel(tuple(basis), tuple(range(1, 1 << len(basis))), count))
         count += len(channels[-1].cases)
-    given = tuple(channel.basis[0] for channel in channels[:3]) if inputs else ()
     weights = np.random.default_rng(seed).uniform(-0.5 * signed, 0.1, count)
-    return Problem(channels, KEEP, given, signed=signed), weights
+    return Problem(channels, KEEP, signed=signed), weights
 
 
-def whole_register(problem, weights, inputs=(1.0,), xp=np):
+def whole_register(problem, weights, xp=np):
     def flipped(basis, case):
         index = np.arange(1 << ROWS)
         for bit, mask in enumerate(basis):
             index = index ^ (case >> bit & 1) * sum(1 << row for row in mask)
         return index
 
-    start = np.arange(1 << ROWS) == 0
-    state = sum(p * start[flipped(problem.inputs, i)] for i, p in enumerate(inputs))
+    state = xp.eye(1, 1 << ROWS)[0]
     for basis, cases, first in problem.channels:
         own = weights[first : first + len(cases)]
         moved = state[np.array([flipped(basis, case) for case in cases])]
@@ -48,8 +46,7 @@ def whole_register(problem, weights, inputs=(1.0,), xp=np):
 
 def random_tree(problem, seed):
     blocks = gather_blocks(problem.channels)
-    groups = [block.basis for block in blocks] + [problem.inputs] * bool(problem.inputs)
-    leaves = [[sum(1 << row for row in mask) for mask in group] for group in groups]
+    leaves = [[sum(1 << row for row in mask) for mask in block.basis] for block in blocks]
     rng, tree, loose = random.Random(seed), [()] * len(leaves), list(range(len(leaves)))
     while len(loose) > 1:
         rng.shuffle(loose)
@@ -61,8 +58,8 @@ def random_tree(problem, seed):
 def ending(tree):
     plan = build_plan(tree)
 
-    def run(weights, inputs=None):
-        state = execute(plan, weights, inputs)
+    def run(weights):
+        state = execute(plan, weights)
         return jnp.append(state.register * state.weight, state.lost)
 
     return jax.jit(run)
@@ -85,13 +82,8 @@ def test_any_tree_keeps_the_digits_of_rare_outcomes(loop_bits):
 @pytest.mark.parametrize(
     "seed", [1, *(pytest.param(i, marks=pytest.mark.slow) for i in range(2, 30))]
 )
-def test_inputs_signs_and_slices(seed, monkeypatch):
+def test_signs_and_slices(seed, monkeypatch):
     monkeypatch.setattr(schedule, "_LOOP_BITS", (7, 10))
-    problem, weights = random_problem(seed, inputs=True)
-    inputs = np.random.default_rng(0).dirichlet(np.ones(8))
-    if len({*problem.inputs, problem.inputs[0] ^ problem.inputs[1]}) == 4:
-        found = ending(random_tree(problem, seed))(weights, inputs)
-        close(found, whole_register(problem, weights, inputs), 1e-12)
     problem, weights = random_problem(seed, signed=True)
     found = ending(random_tree(problem, seed))(weights)
     close(found[:-1], whole_register(problem, weights)[:-1], 1e-9)
@@ -106,6 +98,7 @@ def test_inputs_signs_and_slices(seed, monkeypatch):
 @pytest.mark.parametrize("cuts", [0, pytest.param(2, marks=pytest.mark.slow)])
 def test_derivatives_batches_and_cuda(cuts, monkeypatch):
     monkeypatch.setattr(schedule, "_LOOP_BITS", (9 - cuts,))
+    monkeypatch.setattr(schedule, "_STORED_ELEMENTS", 0)
     problem, weights = random_problem(3)
     tree = functools.reduce(lambda one, _: one.sliced(), range(cuts), random_tree(problem, 3))
     assert {merge.loop for merge in tree.merges} == {0, None}
@@ -137,6 +130,7 @@ def test_the_search_improves_on_its_line_and_repeats():
     assert first.cost.width < rate(search.chain(len(line.leaves))).cost.width
 
 
+@pytest.mark.slow
 def test_a_transversal_gate_is_narrow_as_a_tree(public):
     model = jaxqed.CircuitModel(jaxqed.read_circuit(public("transversal_cx_d3.stim")))
     rates = model.rates()

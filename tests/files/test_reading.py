@@ -90,7 +90,7 @@ def test_doubtful_tables_are_refused(text, message):
 @pytest.mark.parametrize(
     "data,message",
     [
-        (b"H 0\nT 0", "Line 2 .* non-Clifford gate T"),
+        (b"H 0\nCH 0 1", "Line 2 .* non-Clifford gate CH"),
         (b"H 0\n\nX_ERROR(2) 0", "line 3"),
         (b"X_ERROR[caf\xe9](0.1) 0", "line 1 .* unknown code page"),
         (b"X_ERROR[open(0.1) 0", "line 1"),
@@ -106,8 +106,8 @@ def test_bad_circuits_are_named(tmp_path, data, message):
 
 
 def test_a_published_circuit_with_t_gates(public):
-    with pytest.raises(JaxqedError, match="non-Clifford gate T"):
-        jaxqed.read_circuit(public("cultivation_d3_t_gates.stim"))
+    circuit = jaxqed.read_circuit(public("cultivation_d3_t_gates.stim"))
+    assert {(op.name, op.tag) for op in circuit if op.tag} == {("S", "T"), ("S_DAG", "T")}
 
 
 def test_a_tag_keeps_its_case_and_its_hash():

@@ -67,6 +67,7 @@ def test_rates_and_sweeps_under_a_mesh(name):
     run(SUBJECTS[name] + MESHES, JAX_NUM_CPU_DEVICES="4")
 
 
+@pytest.mark.slow
 def test_slices_spread_over_devices():
     run(
         """

@@ -41,7 +41,7 @@ def circuit_metrics(seed):
     "build,which",
     [
         (cycle_metrics, "4,2,2"),
-        (trajectory_metrics, "repetition:3"),
+        pytest.param(trajectory_metrics, "repetition:3", marks=pytest.mark.slow),
         (circuit_metrics, 0),
         pytest.param(cycle_metrics, "iceberg:20", marks=pytest.mark.slow),
         pytest.param(trajectory_metrics, "shor", marks=pytest.mark.slow),

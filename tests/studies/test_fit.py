@@ -30,6 +30,7 @@ def measured(circuits, shots, seed):
     return Counts(shots, accepted, correct, cycle=cycle, m=m)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth_95_percent_of_the_time(circuits):
     fits = [jaxqed.fit(named("4,2,2"), measured(circuits, 5000, seed)) for seed in range(200)]
     for key, true in TRUE.items():

@@ -6,12 +6,13 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 import stim
 
 import jaxqed
 from jaxqed.circuits.operations import rewritten, unroll
-from jaxqed.cli import advice, error_budget, options, output, subjects
+from jaxqed.cli import advice, error_budget, hosts, options, output, subjects
 from jaxqed.cli.origins import Origin, origins
 from jaxqed.cli.pictures import picture, require_picture
 from jaxqed.errors import JaxqedError
@@ -46,6 +47,7 @@ def register(commands: Any) -> None:
     options.add_survivors(parser)
     error_budget.add_budget(parser)
     options.add_outputs(parser, "the budget, the trade-off, or else the rates at weaker noise")
+    hosts.add_options(parser)
 
 
 def _require_compatible(args: argparse.Namespace) -> None:
@@ -55,6 +57,8 @@ def _require_compatible(args: argparse.Namespace) -> None:
     for method in given & refused.keys():
         for other in given.intersection(refused[method]):
             raise JaxqedError(f"--{other} does not go with --{method}. Leave one of them out.")
+    if "plot" in given and (args.distributed or args.coordinator) and not args.budget:
+        raise JaxqedError("On several hosts, only --budget can be plotted. Leave --plot out.")
     if "seed" in given and not given & refused.keys():
         raise JaxqedError("Exact rates need no seed. Leave --seed out.")
 
@@ -62,6 +66,7 @@ def _require_compatible(args: argparse.Namespace) -> None:
 def run(args: argparse.Namespace) -> None:
     require_picture(args.plot)
     _require_compatible(args)
+    hosts.join(args)
     whole = subjects.load_circuit(args)
     model, noise = subjects.estimated(args, whole), subjects.load_noise(args, whole)
     budget = error_budget.find_budget(args, model, noise)
@@ -77,6 +82,8 @@ def run(args: argparse.Namespace) -> None:
     gates = _origins(args, whole) if budget else []
     title = f"{args.subject} at {subjects.describe(noise)}"
     title += "" if result["method"] == "exact" else f" ({result['method']})"
+    if jax.process_index():
+        return
     if args.plot:
         _draw(args, title, model, noise, budget, curve)
     if args.json:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import jaxqed
-from jaxqed.cli import options, output, subjects
+from jaxqed.cli import hosts, options, output, subjects
 from jaxqed.cli.pictures import picture, require_picture
 from jaxqed.cli.ranges import parse_values
 from jaxqed.errors import JaxqedError, unknown
@@ -37,43 +37,7 @@ def register(commands: Any) -> None:
     parser.add_argument("--gradients", action="store_true", help="add the derivatives by the noise")
     parser.add_argument("--field", help="the rate to plot (default: efficiency, or logical_error)")
     options.add_outputs(parser, "curves, or a heat map")
-    hosts = parser.add_argument_group("several hosts")
-    hosts.add_argument(
-        "--distributed", action="store_true", help="join the other tasks of a SLURM or MPI job"
-    )
-    hosts.add_argument(
-        "--coordinator", metavar="HOST:PORT", help="without a scheduler: the address of process 0"
-    )
-    hosts.add_argument(
-        "--processes", type=int, metavar="N", help="with --coordinator: how many there are"
-    )
-    hosts.add_argument(
-        "--process-id", type=int, metavar="I", help="with --coordinator: this one, from 0"
-    )
-
-
-def _join_hosts(args: argparse.Namespace) -> None:
-    manual = (args.coordinator, args.processes, args.process_id)
-    if manual == (None,) * 3 and not args.distributed:
-        return
-    if None in manual and manual != (None,) * 3:
-        raise JaxqedError(
-            "--coordinator, --processes and --process-id go together. Give all three."
-        )
-    try:
-        if args.coordinator is None:
-            jax.distributed.initialize()
-        else:
-            # By default the coordinator would listen on every interface, not only the one named.
-            jax.distributed.initialize(
-                args.coordinator,
-                args.processes,
-                args.process_id,
-                cluster_detection_method="deactivate",
-                coordinator_bind_address=args.coordinator,
-            )
-    except (ValueError, RuntimeError) as error:
-        raise JaxqedError(f"Cannot join the other processes: {error} Check the launch.") from None
+    hosts.add_options(parser)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -83,7 +47,7 @@ def run(args: argparse.Namespace) -> None:
     }
     if args.m is not None:
         axes["m"] = parse_values(args.m, "m", whole=True)
-    _join_hosts(args)
+    hosts.join(args)
     model = subjects.load_model(args)
     axes = subjects.with_defaults(model, axes) | (
         {"m": axes.get("m", 1)} if model.evaluator.repeats else {}

@@ -1,5 +1,6 @@
 """The merges of a tree and what they will cost, known before anything is allocated."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,6 +19,7 @@ _SECONDS_PER_TERM = 3e-9
 _LOOP_BITS = (13, 19)
 SUMMED_BITS = 3  # the terms that such a loop sums as columns
 _SLICE_CANDIDATES = 12
+_STORED_ELEMENTS = 2**29
 
 
 class Merge(NamedTuple):
@@ -38,7 +40,7 @@ class Merge(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class TreeSchedule:
-    """`leaves` has a basis for each block and then, if there are any, for the inputs.
+    """`leaves` has a basis for each block.
 
     Each of `cuts` is an added row, whose value is fixed in one slice and summed over the slices.
     """
@@ -54,9 +56,6 @@ class TreeSchedule:
     def _laid_out(self) -> tuple[list[list[int]], list[Merge]]:
         layouts = subspaces(self.tree, self.leaves, self.problem.keep)
         sizes = [0] * len(self.tree)
-        if self.problem.inputs:
-            inputs = len(self.blocks)
-            layouts[inputs], sizes[inputs] = list(self.leaves[inputs]), _LOOP_BITS[-1] + 1
         merges = []
         for node in bottom_up(self.tree):
             if not self.tree[node]:
@@ -85,6 +84,27 @@ class TreeSchedule:
                 tables = (len(self.layouts[node]) for merge in merges for node in merge[:3])
                 yield merges, max(max(tables) + SUMMED_BITS, *(merge.terms for merge in merges))
 
+    def _stored(self, merge: Merge) -> int:
+        """The elements that reverse mode keeps of a merge with its own code."""
+        a, b, out = (1 << len(self.layouts[node]) for node in (merge.a, merge.b, merge.node))
+        return a + b + (min(b, out) << len(merge.split.i))
+
+    @cached_property
+    def stretches(self) -> list[list[Merge]]:
+        """The merges with their own code. Reverse mode replays each stretch if there are several."""
+        merges = [merge for merge in self.merges if merge.loop is None]
+        if (total := sum(map(self._stored, merges))) <= _STORED_ELEMENTS:
+            return [merges]
+        # It keeps each stretch's input and one stretch's tables; the square root balances them.
+        room, most = 0, math.isqrt(total * max(map(self._stored, merges)))
+        stretches: list[list[Merge]] = []
+        for merge in merges:
+            if room < self._stored(merge):
+                stretches, room = [*stretches, []], most
+            stretches[-1].append(merge)
+            room -= self._stored(merge)
+        return stretches
+
     @cached_property
     def cost(self) -> Cost:
         keep, sizes = self.problem.keep, [1 << len(layout) for layout in self.layouts]
@@ -93,17 +113,18 @@ class TreeSchedule:
         fixed = terms // 2 + sum(8 << bits for _, bits in self.loops())
         fixed += (len(self.problem.channels) << 2 * rank) + self.problem.case_elements
         width = max(keep, *map(len, self.layouts))
-        moved = products = stored = updates = held = 0
+        moved = products = updates = held = 0
         peak = 3 << keep
         for node, a, b, parts, _ in (merge for merge in self.merges if merge.loop is None):
             spread = min(sizes[b], sizes[node]) << len(parts.i)
             moved += sizes[a] + sizes[b] + sizes[node] + 2 * spread
             products, updates = products + (1 << parts.products), updates + sizes[node]
-            stored += sizes[a] + sizes[b] + spread
             width = max(width, spread.bit_length() - 1)
             # XLA may finish independent branches in any order, so all of their results are held.
             held += sizes[b]
             peak = max(peak, 2 * sizes[a] + sizes[node] + 2 * spread)
+        stored = max(sum(map(self._stored, stretch)) for stretch in self.stretches)
+        stored += sum(sizes[stretch[-1].node] for stretch in self.stretches[:-1])
         seconds = min(moved + products * PRODUCT_COST, 1e200) * _SECONDS_PER_ELEMENT
         slices, memory = 1 << len(self.cuts), peak + 2 * held + fixed
         return Cost(

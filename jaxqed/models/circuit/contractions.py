@@ -19,8 +19,8 @@ from jaxqed.models.results import CircuitRates
 KEPT_OBSERVABLES = 8
 _CHEAP_SECONDS = 0.1
 _WAYS_OUT = (
-    "Ask for an estimate with an error bar (model.estimated, --estimate), use fewer rounds or "
-    "detectors, or raise the limit if the machine has the memory."
+    "Ask for an estimate with an error bar (model.estimated, --estimate), post-select fewer "
+    "detectors, use fewer rounds, or raise the limit if the machine has the memory."
 )
 
 

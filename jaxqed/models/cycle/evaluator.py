@@ -19,7 +19,7 @@ from jaxqed.models.cycle.check_and_gate import build_stage
 from jaxqed.models.cycle.intervals import checked_interval, is_layer_list
 from jaxqed.models.cycle.solver import Interval, Solver
 from jaxqed.models.interface import Evaluator, Settings, without_interval
-from jaxqed.models.precision import cancellation, underflow
+from jaxqed.models.precision import cancellation, least_resolved, underflow
 from jaxqed.models.results import Rates
 from jaxqed.noise import ticks
 from jaxqed.noise.by_class import CHECK_KEYS, GATE_KEYS, source_key
@@ -56,6 +56,10 @@ class CycleEvaluator(Evaluator):
         self.noise_keys = known = self.rules.keys
         self.usual_parameters = ("eps" if "p1" in known else "scale",)
         self.usual_parameters += ("eta" if "eta" in known else "scale",)
+
+    @property
+    def safe_error(self) -> float:  # type: ignore[override]
+        return least_resolved()
 
     @cached_property
     def _idling_solver(self) -> Solver:

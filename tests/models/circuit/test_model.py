@@ -178,6 +178,7 @@ def test_a_cycle_exported_to_stim_gives_the_same_numbers():
         close([rates.acceptance, rates.logical_error], [path.acceptance[2], path.infidelity[2]])
 
 
+@pytest.mark.slow
 def test_a_few_detectors_of_a_large_circuit_and_the_refusal_of_all():
     circuit = generate.memory(15, 15)
     selected = range(1500, 1512)

@@ -116,6 +116,7 @@ def test_codes_past_the_dense_method(name, cycles):
     close([path.acceptance, path.infidelity], wanted)
 
 
+@pytest.mark.slow
 def test_three_unrolled_cycles_of_a_large_code_match_stim():
     model, noise = named("iceberg:40"), {"eps": 1e-3, "eta": 2e-4}
     path = model.trajectory(noise, [1, 9, 2], 3)
