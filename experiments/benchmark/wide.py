@@ -26,7 +26,7 @@ import re, sys, time, clifft
 def scaled(match):
     return f"{match[1]}({float(match[2]) * float(sys.argv[2])})"
 text = re.sub(r"(DEPOLARIZE.|._ERROR|\\bM\\w*)\\(([^)]*)\\)", scaled, open(sys.argv[1]).read())
-mask = [1] * clifft.parse(text).num_detectors
+mask = [1] * clifft.compile(text).num_detectors
 program, shots = clifft.compile(text, postselection_mask=mask, normalize_syndromes=True), 2**12
 while True:
     start = time.perf_counter()

@@ -93,6 +93,13 @@ class Counts:
         `counts` is a dictionary, a list with one for each job, or the path of a JSON file of
         either. A shot is accepted if each post-selected check has its noiseless value.
         """
+        if isinstance(circuit, CircuitModel) and (
+            circuit.decoder is not None or circuit.evaluator.selection.observables
+        ):
+            raise JaxqedError(
+                "Qiskit's counts are classified by their checks alone. Use a model with no decoder "
+                "and no post-selected observable."
+            )
         kept = circuit.postselected if isinstance(circuit, CircuitModel) else None
         source = circuit.circuit if isinstance(circuit, CircuitModel) else circuit
         shots, accepted, correct = zip(

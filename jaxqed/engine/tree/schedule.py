@@ -91,7 +91,7 @@ class TreeSchedule:
 
     @cached_property
     def stretches(self) -> list[list[Merge]]:
-        """The merges with their own code. Reverse mode replays each stretch if there are several."""
+        """The merges with their own code. If in several stretches, reverse mode replays each."""
         merges = [merge for merge in self.merges if merge.loop is None]
         if (total := sum(map(self._stored, merges))) <= _STORED_ELEMENTS:
             return [merges]

@@ -24,8 +24,8 @@ from jaxqed.models.circuit.estimate_evaluator import (
 )
 from jaxqed.models.circuit.evaluator import CircuitEvaluator
 from jaxqed.models.circuit.postselection import Selection
+from jaxqed.models.circuit.properties import CircuitProperties
 from jaxqed.models.compilation import jitted, shared
-from jaxqed.models.interface import Model
 
 
 @jax.tree_util.register_dataclass
@@ -57,7 +57,7 @@ class FailingSet(NamedTuple):
 
 
 @jax.tree_util.register_static
-class EstimatedModel(Model):
+class EstimatedModel(CircuitProperties):
     """A circuit's rates as a sum over sampled sets of faults. `CircuitModel.estimated` makes it."""
 
     evaluator: EstimateEvaluator
@@ -79,31 +79,6 @@ class EstimatedModel(Model):
             f"{self.detectors} detectors post-selected, {self.observables} observables, "
             f"{len(self.evaluator.sums.failing.sizes)} sampled failing sets>"
         )
-
-    @property
-    def detectors(self) -> int:
-        """The number of detectors, post-selected or not."""
-        return self.evaluator.table.detectors
-
-    @property
-    def observables(self) -> int:
-        """The number of observables."""
-        return self.evaluator.table.observables
-
-    @property
-    def locations(self) -> tuple[Location, ...]:
-        """Every place where a fault can occur, in circuit order."""
-        return self.evaluator.table.locations
-
-    @property
-    def probabilities(self) -> np.ndarray:
-        """Each location's written probability. The noise key "locations" replaces this array."""
-        return self.evaluator.noise.totals.copy()
-
-    @property
-    def postselected(self) -> tuple[int, ...]:
-        """The indices of the detectors that reject a shot."""
-        return self.evaluator.selection.detectors
 
     def rates(self, noise: Noise | None = None) -> EstimatedRates:
         """The rates and their error bar at any noise. Every factor in `noise` defaults to 1."""

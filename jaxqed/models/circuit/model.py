@@ -19,7 +19,6 @@ from jaxqed.circuits.reading import Source
 from jaxqed.codes.code import Code
 from jaxqed.engine.progress import Progress, reporting
 from jaxqed.errors import JaxqedError, checks_classes
-from jaxqed.faults.table import Location
 from jaxqed.models.circuit.coherent import CoherentEvaluator
 from jaxqed.models.circuit.evaluator import ExactEvaluator
 from jaxqed.models.circuit.methods import (
@@ -30,13 +29,13 @@ from jaxqed.models.circuit.methods import (
 )
 from jaxqed.models.circuit.postselection import Postselection, selection_of
 from jaxqed.models.circuit.preparation import completed
+from jaxqed.models.circuit.properties import CircuitProperties
 from jaxqed.models.compilation import jitted
 from jaxqed.models.decoding.decoders import checked_decoder
 from jaxqed.models.decoding.evaluator import DecodingEvaluator
 from jaxqed.models.decoding.likelihoods import Likelihoods
 from jaxqed.models.decoding.sampling import sampled_rates
 from jaxqed.models.decoding.shots import likeliest
-from jaxqed.models.interface import Model
 from jaxqed.models.results import CircuitRates, SampledRates, Tradeoff
 from jaxqed.noise.placement import add_noise, has_noise
 from jaxqed.noise.rewriting import source_at
@@ -46,7 +45,7 @@ if TYPE_CHECKING:
 
 
 @jax.tree_util.register_static
-class CircuitModel(Model):
+class CircuitModel(CircuitProperties):
     """The exact post-selected rates of a Stim circuit or detector error model.
 
     `postselect` is "all", "none", "marked" (a non-zero fourth coordinate), detector indices, a
@@ -157,34 +156,9 @@ class CircuitModel(Model):
         return self._source.copy()
 
     @property
-    def detectors(self) -> int:
-        """The number of detectors, post-selected or not."""
-        return self.evaluator.table.detectors
-
-    @property
-    def observables(self) -> int:
-        """The number of observables."""
-        return self.evaluator.table.observables
-
-    @property
-    def locations(self) -> tuple[Location, ...]:
-        """Every place where a fault can occur, in circuit order."""
-        return self.evaluator.table.locations
-
-    @property
-    def probabilities(self) -> np.ndarray:
-        """Each location's written probability. The noise key "locations" replaces this array."""
-        return self.evaluator.noise.totals.copy()
-
-    @property
     def angles(self) -> np.ndarray:
         """The rotations' angles in radians, in order. The noise key "angles" replaces them."""
         return self.evaluator.angles.copy()
-
-    @property
-    def postselected(self) -> tuple[int, ...]:
-        """The indices of the detectors that reject a shot."""
-        return self.evaluator.selection.detectors
 
     def rates(
         self, noise: Noise | None = None, *, progress: Callable[[int], None] | None = None
