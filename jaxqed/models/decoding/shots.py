@@ -23,7 +23,7 @@ from jaxqed.errors import JaxqedError, shorten
 from jaxqed.faults.table import FaultTable
 from jaxqed.models.compilation import compiled
 
-_FEW_SHOTS, _MANY_SHOTS = 8, 512
+_FEW_SHOTS, _MANY_SHOTS = 8, 128
 _BATCH_BYTES = 2**28
 _TYPICAL_SHOTS = 1000  # how often the plan is taken to run, which sets the effort of its search
 
