@@ -189,7 +189,9 @@ def extended(solver: Solver, kinds: Any, last: Window, earlier: Window) -> Endin
     log_correctness = last.log_correctness + lost
     guess = (k > 1) * abs(lost + rate) / 2 + earlier.settling + abs(lost) * own
     wrong = -jnp.expm1(log_correctness)
-    uncertainty = guess * (1 - wrong) / jnp.where(wrong > 0, wrong, 1)
+    # Near the mixed state, many different errors cancel too.
+    mixed = (k > 1) * 2 * (-jnp.expm1(lost) / 2) ** k
+    uncertainty = (guess * (1 - wrong) + mixed) / jnp.where(wrong > 0, wrong, 1)
     return Ending(last.log_acceptance + earlier.log_kept, log_correctness, uncertainty)
 
 
