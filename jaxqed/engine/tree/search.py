@@ -13,8 +13,8 @@ from jaxqed.engine.tree.subspaces import Tree, bottom_up, chain
 
 _SEEDS = 2  # in each round
 _SECONDS_PER_MOVE = 3e-7
-_FIRST_SWEEPS, _MOST_SECONDS, _SHARE = 500, 120, 0.2
-_HOPELESS_BITS = limits.REGISTER_BITS + 6
+_FIRST_SWEEPS, _MOST_SECONDS, _SHARE = 500, 30, 0.2
+_DOUBTFUL_SECONDS = 4  # for a tree that may yet be refused, which should not take long
 # (cost of a product, inverse temperatures). Free products let a line fold into a narrow tree,
 # which the true cost would never allow on the way.
 _STAGES = ((0.0, 3, 10), (PRODUCT_COST / 100, 4, 10), (PRODUCT_COST, 4, 15))
@@ -59,8 +59,8 @@ def best_tree(
             announce(f"searching for a plan; the best so far takes {best.cost}")
             seconds = len(_STAGES) * sweeps * count * _SECONDS_PER_MOVE
             spent += seconds
-            hopeless = best.cost.width > _HOPELESS_BITS
-            if spent + seconds > min(_SHARE * best.cost.seconds, 3 if hopeless else _MOST_SECONDS):
+            most = _MOST_SECONDS if best.cost.width <= limits.REGISTER_BITS else _DOUBTFUL_SECONDS
+            if spent + seconds > min(_SHARE * best.cost.seconds, most):
                 return best
             sweeps += sweeps // 2
 
