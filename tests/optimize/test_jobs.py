@@ -54,6 +54,18 @@ def test_a_job_that_cannot_be_followed_is_within_a_percent(name, monkeypatch):
 
 
 @slow
+@pytest.mark.parametrize("name", ["surface:3", "iceberg:10"])
+@pytest.mark.parametrize("length", [2, 3])
+def test_a_short_window_owns_up_to_its_error(name, length, monkeypatch):
+    monkeypatch.setattr(jobs.endings, "can_follow", lambda *_: False)
+    monkeypatch.setattr(jobs.endings, "longest_window", lambda *_: length)
+    noise = {"eps": 2e-3, "eta": 2e-3}
+    outcome = jobs.Job(named(name).evaluator, noise, 40).outcome(jobs.even_runs(40, 1))
+    error = abs(outcome.infidelity / followed(named(name), noise, 40, 1)[1] - 1)
+    assert error < outcome.uncertainty < 30 * error
+
+
+@slow
 def test_a_schedule_of_a_large_code_is_exact():
     best = optimize.schedule(named("shor"), NOISE, 30, "error")
     path = named("shor").trajectory(NOISE, np.array(best.intervals), len(best.intervals))

@@ -23,7 +23,7 @@ from jaxqed.noise.layers import power
 
 EXACT = 1e-8  # a smaller uncertainty is rounding
 SETTLING_CYCLES = 24
-_LONGEST_WINDOW = 4
+_LONGEST_WINDOW, _THIRD_CYCLE = 4, 40
 _SEARCH_SECONDS = 0.1
 
 
@@ -62,16 +62,20 @@ def can_follow(solver: Solver, cycles: float, seconds: float) -> bool:
 
 
 def longest_window(solver: Solver, seconds: float) -> int:
-    """The most cycles, and at least two, whose exact trajectory takes about `seconds`."""
+    """The most cycles, and at least two, whose exact trajectory takes about `seconds`.
+
+    Leakage is still settling in the second cycle, so a third is worth far more time than that.
+    """
     for cycles in range(2, _LONGEST_WINDOW):
+        allowed = seconds * (_THIRD_CYCLE if cycles == 2 else 1)
         try:
-            # Another cycle costs several times as much, so its planning is not always worth it.
-            if 4 * solver.choose(cycles)[1].seconds > seconds:
+            # Another cycle costs more, so its planning is not always worth it.
+            if 1.5 * solver.choose(cycles)[1].seconds > allowed:
                 return cycles
             cost = solver.choose(cycles + 1)[1]
         except TooLargeError:
             return cycles
-        if not cost.fits or cost.seconds > seconds:
+        if not cost.fits or cost.seconds > allowed:
             return cycles
     return _LONGEST_WINDOW
 
@@ -134,7 +138,7 @@ class Window(NamedTuple):
     log_correctness: Any
     log_kept: Any
     log_right: Any
-    settling: Any  # the change in `log_right` since the cycle before, or a guess at it
+    settling: Any  # a guess at how much `log_right` has yet to change
     cycles: Any  # 1, or in a sum of windows, their number
     length: Any
 
@@ -149,7 +153,8 @@ def window(solver: Solver, check: jax.Array, gates: jax.Array, skipped: Any = 0)
     rates, _ = rates_of(cycle_of(tally, slice(-1)), cycle_of(tally, slice(1, None)), jnp.zeros(()))
     right, last = jnp.log1p(-rates.logical_error), Tally(*(part[-1] for part in tally))
     # Leakage outlives a check about as often as a check leaves it.
-    settling = right[-1] - right[-2] if len(gates) > 2 else right[-1] * last.wrong
+    leaked = tally.wrong[0] / (tally.right[0] + tally.wrong[0])
+    settling = (right[-1] - right[-2]) * 2 * leaked if len(gates) > 2 else leaked**2 / 2
     correct = -jnp.log1p(last.wrong / last.right)
     return Window(kept.sum(), correct, kept[-1], right[-1], abs(settling), 1.0, len(gates))
 
@@ -187,7 +192,11 @@ def extended(solver: Solver, kinds: Any, last: Window, earlier: Window) -> Endin
     inside = -last.log_right * last.length
     lost = log_unflipped(inside + rate) - log_unflipped(inside)
     log_correctness = last.log_correctness + lost
-    guess = (k > 1) * abs(lost + rate) / 2 + earlier.settling + abs(lost) * own
+    guess = (
+        (k > 1) * abs(lost + rate) / 2
+        + earlier.settling
+        + abs(lost) * (own - last.log_correctness / 4)
+    )
     wrong = -jnp.expm1(log_correctness)
     # Near the mixed state, many different errors cancel too.
     mixed = (k > 1) * 2 * (-jnp.expm1(lost) / 2) ** k
