@@ -201,6 +201,8 @@ def extended(solver: Solver, kinds: Any, last: Window, earlier: Window) -> Endin
     # Near the mixed state, many different errors cancel too.
     mixed = (k > 1) * 2 * (-jnp.expm1(lost) / 2) ** k
     uncertainty = (guess * (1 - wrong) + mixed) / jnp.where(wrong > 0, wrong, 1)
+    # However small the guess, steady rates are never called exact.
+    uncertainty += 2 * EXACT * (earlier.cycles > 0)
     return Ending(last.log_acceptance + earlier.log_kept, log_correctness, uncertainty)
 
 
