@@ -30,7 +30,9 @@ def test_a_wrong_example_is_noticed(tmp_path):
 
 def test_links_lead_somewhere():
     for page in manual.PAGES:
-        prose = re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+        prose = re.sub(
+            r"```.*?```|`[^`\n]*`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL
+        )
         for target in re.findall(r"\]\((?!http)([^)#]+)", prose):
             assert (page.parent / target).exists(), (page.name, target)
 
@@ -41,6 +43,7 @@ def test_every_public_function_is_in_the_manual():
         assert {name for name in module.__all__ if name.islower()} <= words
 
 
+@pytest.mark.slow
 def test_the_papers_figures(tmp_path):
     figures.main(["--out", str(tmp_path), "--shots", "2000"])
     assert len(list(tmp_path.glob("*.png"))) == 3 and len(list(tmp_path.glob("*.csv"))) == 6

@@ -81,6 +81,7 @@ def test_the_long_run():
     close(found.lifetime, np.linalg.inv(np.eye(16) - block)[:, 0].sum())
 
 
+@pytest.mark.slow
 def test_analyses_are_differentiable():
     model = named("repetition:3")
 

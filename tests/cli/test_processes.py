@@ -69,6 +69,7 @@ def assert_same_grid(*paths):
     close(*(jaxqed.read_sweep(path).to_dataarray().values for path in paths), 1e-13, 1e-15)
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_same_grid(start, cli):
     four = start(UNEVEN + "four.csv", JAX_NUM_CPU_DEVICES="4")
     cli(UNEVEN + "one.csv")
@@ -134,6 +135,7 @@ def test_an_interrupt_and_a_closed_pipe_are_quiet(start, tmp_path):
     assert stop_after(interrupted, tmp_path / "grid.csv", 0, signal.SIGINT) == ("", "")
 
 
+@pytest.mark.slow
 def test_float32_is_close_and_warns_where_it_is_not(start):
     single = {"JAX_ENABLE_X64": "0"}
     fine, lost = (start(f"analyze steane --json --eps {p}", **single) for p in (1e-3, 1e-8))

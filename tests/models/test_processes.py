@@ -60,9 +60,8 @@ SUBJECTS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", ["circuit", *(pytest.param(name, marks=pytest.mark.slow) for name in [*SUBJECTS][1:])]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SUBJECTS)
 def test_rates_and_sweeps_under_a_mesh(name):
     run(SUBJECTS[name] + MESHES, JAX_NUM_CPU_DEVICES="4")
 

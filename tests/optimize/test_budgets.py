@@ -56,6 +56,7 @@ def test_the_best_allocation(classes):
     close(found.marginal_values["p2"], slope(spending, 0.0, 1e-3), 1e-7)
 
 
+@pytest.mark.slow
 def test_the_loosest_hardware_within_bounds():
     costs, model = {"p2": 2.0, "eta": 1.0}, named("4,2,2")
     found = optimize.loosest(model, NOISE, costs, 5e-5, m=10)

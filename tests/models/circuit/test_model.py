@@ -169,6 +169,7 @@ def test_factors_by_instruction_tag_and_location():
     close([rates.acceptance, rates.logical_error], [0.5, 0.25])
 
 
+@pytest.mark.slow
 def test_a_cycle_exported_to_stim_gives_the_same_numbers():
     for model in (named("4,2,2"), named("iceberg:20")):
         path, rates = (

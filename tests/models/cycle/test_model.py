@@ -72,6 +72,7 @@ def test_bias_is_the_ratio_of_z_to_x_and_y(bias, z):
     close(model.gate_kernel({"eta": 0.01, "bias": bias}), wanted)
 
 
+@pytest.mark.slow
 def test_idle_noise_and_check_strengths_by_qubit_match_stim():
     model = named("4,2,2")
     noise = {"eps": np.linspace(0.001, 0.02, 6), "eta": 0.002, "idle": 0.003, "bias": 2.0}
