@@ -15,29 +15,34 @@ _MIXED = 0.1
 _WEAK = 1e-20  # with any stronger noise, a float64 rate of 0 is taken to be a true 0
 
 
-def _is_single() -> bool:
+def is_single() -> bool:
     return jnp.result_type(float) == np.float32
+
+
+def epsilon() -> float:
+    """The last place of the floats in use. `jnp.finfo(float)` is float64's, whichever they are."""
+    return float(jnp.finfo(jnp.result_type(float)).eps)
 
 
 def _smallest() -> float:
     """The terms of a smaller sum begin to underflow."""
-    return 1e-30 if _is_single() else 1e-290
+    return 1e-30 if is_single() else 1e-290
 
 
 def least_resolved() -> float:
     """A cycle's logical error above this is resolved, whatever its infidelity."""
-    odds = 1 if _is_single() else _MIXED / (1 - _MIXED)
-    return _ROUNDINGS * float(jnp.finfo(float).eps) * odds / _tolerated()
+    odds = 1 if is_single() else _MIXED / (1 - _MIXED)
+    return _ROUNDINGS * epsilon() * odds / _tolerated()
 
 
 def _tolerated() -> float:
-    return 1e-2 if _is_single() else 1e-8
+    return 1e-2 if is_single() else 1e-8
 
 
 def cancellation(logical_error: jax.Array, infidelity: jax.Array) -> jax.Array:
     """The relative error of a cycle's logical error, which is a difference of two infidelities."""
     # Near the mixed state the error is 1e-15 at most, and the rate has lost its meaning anyway.
-    wrong = jnp.where(_is_single() | (infidelity < _MIXED), jnp.minimum(infidelity, 0.5), 0)
+    wrong = jnp.where(is_single() | (infidelity < _MIXED), jnp.minimum(infidelity, 0.5), 0)
     floor = _ROUNDINGS * jnp.finfo(wrong.dtype).eps * wrong
     size = jnp.maximum(abs(logical_error) * (1 - wrong), floor)
     return jax.lax.stop_gradient(floor / jnp.where(size > 0, size, 1))
@@ -45,7 +50,7 @@ def cancellation(logical_error: jax.Array, infidelity: jax.Array) -> jax.Array:
 
 def underflow(rate: jax.Array, strongest: jax.Array) -> jax.Array:
     """1 if `rate` may have lost digits by underflow. `strongest` is the size of the noise."""
-    doubtful = (rate != 0) | _is_single() | (strongest < _WEAK)
+    doubtful = (rate != 0) | is_single() | (strongest < _WEAK)
     return ((abs(rate) < _smallest()) & (strongest > 0) & doubtful).astype(rate.dtype)
 
 
@@ -57,7 +62,7 @@ def warn_of_rounding(doubts: Mapping[str, Any]) -> None:
         return float(np.fmax.reduce(np.asarray(doubts.get(name, 0)), None, initial=0))
 
     kind, remedy = "float64", "analysis.taylor_rates gives its series in the noise."
-    if _is_single():
+    if is_single():
         kind, remedy = "float32", "Unset JAX_ENABLE_X64 for float64."
     if worst("cancellation") > _tolerated():
         size = (
@@ -71,5 +76,5 @@ def warn_of_rounding(doubts: Mapping[str, Any]) -> None:
         warn(
             f"{kind} cannot resolve a rate here: it is below {_smallest():g}, where its terms "
             "underflow, so it may be too small or 0. "
-            f"{remedy if _is_single() else 'Use more noise.'}"
+            f"{remedy if is_single() else 'Use more noise.'}"
         )

@@ -147,6 +147,15 @@ def test_float32_is_close_and_warns_where_it_is_not(start):
 
 
 @pytest.mark.slow
+def test_float32_has_its_own_floor(start, tmp_path):
+    (tmp_path / "t.stim").write_text("R_X(0.0001) 0\nM 0\nOBSERVABLE_INCLUDE(0) rec[-1]")
+    assert not finish(start("circuit t.stim"))[1]
+    assert "may be off by 5e-07" in finish(start("circuit t.stim", JAX_ENABLE_X64="0"))[1]
+    sweep = "sweep steane --eps 1e-3,1e-8 --out grid.csv"
+    assert "float32 cannot resolve" in finish(start(sweep, JAX_ENABLE_X64="0"))[1]
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "command,text",
     [

@@ -32,6 +32,7 @@ from jaxqed.models.circuit.evaluator import (
 )
 from jaxqed.models.circuit.postselection import Selection
 from jaxqed.models.interface import Settings
+from jaxqed.models.precision import epsilon, is_single
 
 _TIE = 1e-9
 _MARGIN = 100
@@ -119,7 +120,7 @@ class CoherentEvaluator(CircuitEvaluator):
     @property
     def _floor(self) -> float:
         """Roundings add up like a random walk."""
-        return float(jnp.finfo(float).eps) * max(4, math.sqrt(len(self._probes.operations)) / 4)
+        return epsilon() * max(4, math.sqrt(len(self._probes.operations)) / 4)
 
     def check(self, settings: Any) -> dict[str, Any]:
         checked = self.noise.checked(settings, ["angles"])
@@ -217,6 +218,8 @@ class CoherentEvaluator(CircuitEvaluator):
                 f"{self._floor:.0e}, "
                 "and a rate among accepted shots by that over the acceptance. Use stronger noise, "
                 "or the derivatives at zero noise."
+                + " Unset JAX_ENABLE_X64 for float64."
+                * is_single()
             )
 
     def _require_compatible_observables(self) -> None:
