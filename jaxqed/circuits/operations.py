@@ -41,6 +41,12 @@ class Operation(NamedTuple):
         size = 2 if gate_data(self.name).is_two_qubit_gate else 1
         return (self.targets[i : i + size] for i in range(0, len(self.targets), size))
 
+    def exempted(self) -> "Operation":
+        """The same, tagged so that a noise model leaves it alone."""
+        if self.tag.rpartition(",")[2] == "noiseless":
+            return self
+        return self._replace(tag=f"{self.tag},noiseless" if self.tag else "noiseless")
+
     @property
     def is_noisy(self) -> bool:
         """Whether it writes a probability. An I_ERROR other than damping does nothing."""
@@ -122,7 +128,10 @@ def _unrolled(circuit: stim.Circuit) -> list[Operation]:
     operations: list[Operation] = []
     for item in circuit:
         if isinstance(item, stim.CircuitRepeatBlock):
-            operations += _unrolled(item.body_copy()) * item.repeat_count
+            body = _unrolled(item.body_copy())
+            if item.tag.strip().lower() == "noiseless":
+                body = [op if op.is_noisy else op.exempted() for op in body]
+            operations += body * item.repeat_count
         else:
             operations.append(_operation(item))
     return operations

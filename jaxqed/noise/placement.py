@@ -25,6 +25,7 @@ NOISE_MODELS: dict[str, dict[str, float]] = {
         "waiting": 2,
     },
 }
+_ADD_TICKS = "Add TICKs, or have them added with layout=True (--layout)."
 
 
 def add_noise(
@@ -72,7 +73,9 @@ def add_noise(
         # Final products overlap as a rule, and have their own warning.
         body = operations[: len(operations) - len(ending)]
         if cause := missing_ticks(body + [op for op in ending if op.name == "TICK"]):
-            warn(f"The circuit {cause}. Add TICKs, or have them added with layout=True (--layout).")
+            warn(f"The circuit {cause}. {_ADD_TICKS}")
+        elif cause := _overtaken_pauli(operations):
+            warn(f"As the {model} model is published, {cause}. {_ADD_TICKS}")
     strengths = {kind: weight * p for kind, weight in weights.items()}
     return assemble(insert_noise(operations, strengths, merge_paulis=model != "paper"))
 
@@ -84,9 +87,9 @@ def has_noise(operations: Iterable[Operation]) -> bool:
 
 def missing_ticks(operations: list[Operation], spectators: Iterable[int] = ()) -> str | None:
     """Why idle noise would be left out, to follow "The circuit"; None if it would not."""
-    uses = [ticks.most_uses(tick) for tick, _ in ticks.ticks(operations)]
-    # Two uses in a tick that was written, such as M then R, are taken to be meant.
-    if max(uses) < (2 if len(uses) == 1 else 3):
+    each = [tick for tick, _ in ticks.ticks(operations)]
+    uses = [ticks.most_uses(tick) * (len(each) == 1 or ticks.is_crowded(tick)) for tick in each]
+    if max(uses) < 2:
         return None
     everyone = _qubits(operations, spectators)
 
@@ -174,6 +177,19 @@ def _busy(tick: list[Operation]) -> set[int]:
 
 def _is_unmarked_product(op: Operation) -> bool:
     return op.name == "MPP" and not ticks.is_exempt(op) and "readout" not in ticks.tag_parts(op)
+
+
+def _overtaken_pauli(operations: list[Operation]) -> str | None:
+    """The first Pauli gate whose noise comes only after another operation on its qubit."""
+    for number, (tick, _) in enumerate(ticks.ticks(operations)):
+        parts = [part for op in tick for part in _runs(op)]
+        for i, qubits in sorted(_merged_paulis(parts).items()):
+            if ticks.role(parts[i], ()) is not Role.PAULI:
+                return (
+                    f"the noise of the Pauli gate on qubit {min(qubits)} in tick {number} comes "
+                    f"only after the {parts[i].name} that follows it there"
+                )
+    return None
 
 
 def _merged_paulis(tick: list[Operation]) -> dict[int, set[int]]:

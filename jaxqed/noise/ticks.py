@@ -80,21 +80,32 @@ def has_pause(operations: list[Operation]) -> bool:
 
 def most_uses(tick: list[Operation]) -> int:
     """How often the busiest qubit is used, apart from Paulis and exempt operations."""
-    uses = Counter(
+    return max(_uses(tick).values(), default=0)
+
+
+def is_crowded(tick: list[Operation]) -> bool:
+    """Whether a tick cannot be one step. Two one-qubit uses, such as M then R, can."""
+    uses = _uses(tick)
+    pairs = (group for op in tick for group in physical_groups(op) if len(set(group)) > 1)
+    return max(uses.values(), default=0) > 2 or any(uses[q] > 1 for pair in pairs for q in pair)
+
+
+def _uses(tick: list[Operation]) -> Counter[int]:
+    return Counter(
         qubit
         for op in tick
         for group in physical_groups(op)
         if role(op, group) in (Role.SINGLE, Role.OTHER)
         for qubit in set(group)
     )
-    return max(uses.values(), default=0)
 
 
 def laid_out(operations: list[Operation]) -> list[Operation]:
     """Each tick that uses a qubit twice, split so that every operation runs as early as it can."""
     result: list[Operation] = []
     for tick, end in ticks(operations):
-        first, *later = _layers(tick) if most_uses(tick) > 1 else [tick]
+        layers = _layers(tick)
+        first, *later = layers if len(layers) > 1 else [tick]
         result += first
         for layer in later:
             result += [*(end or [Operation("TICK")]), *layer]

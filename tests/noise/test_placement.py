@@ -43,6 +43,7 @@ def test_the_papers_model_follows_each_gate():
         ),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*Add TICKs")
 def test_the_total_of_each_class(model, wanted):
     whole, totals = jaxqed.CircuitModel(CIRCUIT, noise_model=model, p=0.01), {}
     for place, p in zip(whole.locations, whole.probabilities, strict=True):
@@ -119,12 +120,17 @@ def lines(text):
         ("X 0|M(0) 0", "X 0|~1p1 0|M(0) 0"),
         ("S[T,noiseless] 0|R[a; noiseless] 1|S[T:noiseless] 2|MPP[noiseless] X0*X1", None),
         ("H[not noiseless] 0", "H[not noiseless] 0|~1p1 0"),
+        (
+            "REPEAT[noiseless] 1 {|S[T] 0|M 0|TICK|}",
+            "S[T,noiseless] 0|M[noiseless] 0|TICK[noiseless]",
+        ),
         ("M[flag] 0", "M[readout,flag](0.01) 0|~1measured 0"),
         ("MPP[readout] X0*Z1", "MPP[readout](0.01) X0*Z1|~2measured 0 1"),
         ("MR 0|TICK", "MR[readout](0.01) 0|X_ERROR[reset](0.01) 0|TICK"),
         ("TICK[noiseless]|TICK|M(0) 0", "TICK[noiseless]|~1idle 0|TICK|M(0) 0"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*Add TICKs")
 def test_where_uniform_noise_goes(text, wanted):
     assert jaxqed.add_noise(lines(text), "uniform", 0.01) == lines(wanted or text)
 
@@ -138,6 +144,8 @@ def test_the_papers_model_merges_no_paulis():
     [
         ("H 0|CX 0 1", r"no TICK.*layout=True \(--layout\)"),
         ("R 0 1|TICK|H 0|CX 0 1|H 0", "too few TICKs in tick 1"),
+        ("H 0|CX 0 1|CX 1 2|TICK|M 0 1 2", "too few TICKs in tick 0"),
+        ("X 0|CX 0 1|TICK|M 0 1", "Pauli gate on qubit 0 in tick 0 comes only after the CX"),
         ("H 0|TICK|MPP X0|DETECTOR rec[-1]", r"final MPP X0 got noise.*MPP\[noiseless\]"),
     ],
 )
@@ -152,6 +160,11 @@ def test_a_layout_runs_each_operation_early_and_keeps_the_record():
     found = jaxqed.add_noise(lines(crowded), "si1000", layout=True).without_noise()
     assert found == jaxqed.add_noise(lines(by_hand), "si1000").without_noise()
     assert found.num_ticks == 2
+
+
+def test_a_layout_gives_a_pauli_gate_its_own_tick():
+    found = jaxqed.add_noise(lines("X 0|CX 0 1"), "uniform", 0.01, layout=True)
+    assert found == lines("X 0|~1p1 0|~1idle 1|TICK|CX 0 1|~2p2 0 1")
 
 
 CHECK = "RX 4|TICK|CX 4 0|TICK|CX 4 1|TICK|{}MX{} 4|DETECTOR rec[-1]"
