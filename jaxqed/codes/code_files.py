@@ -36,6 +36,8 @@ _WRAPPERS = re.compile(r"(?:(?:np|numpy|stim)\.)?(?:array|PauliString)\(|[\"'(){
 _INNER_LIST = re.compile(r"\[[^\[\]]*\]")
 _LETTER = re.compile(r"[+\u2212-]?[IXYZ_]?", re.IGNORECASE)
 _BIT = re.compile(r"([01])(?:\.0*)?(?:e[+-]?0+)?", re.IGNORECASE)
+_ROW_OF_CELLS = re.compile(r"([\s,;]*)[IXYZ_01] *([,;\t])(?:[\s,;]|[IXYZ_01]\b)*", re.I)
+_OTHER_HEADING = re.compile(r"(\w[\w -]*?)\s*[:=]")
 _PAIR = "give the X and Z checks as two files, or under the headings hx: and hz:"
 
 _Entries = list[tuple[str, Any]]  # where each is, and its Pauli or its row of bits
@@ -83,7 +85,7 @@ def parse_code_text(text: str, source: str) -> dict[str, Any]:
 def _sections(text: str, source: str, section: str) -> tuple[dict[str, _Entries], int | None]:
     """The entries under each heading that has any, and the number of qubits if it is stated."""
     sections: dict[str, _Entries] = {}
-    qubits = None
+    qubits, margins = None, dict[str, tuple[int, str]]()
     text = _INNER_LIST.sub(_on_one_line, _COMMENT.sub("", normalize(text)))
     for number, line in enumerate(text.split("\n"), 1):
         where = f"line {number} of {source}"
@@ -100,8 +102,20 @@ def _sections(text: str, source: str, section: str) -> tuple[dict[str, _Entries]
             for row in body.split("]"):
                 for entry in _entries(row.strip(" \t,;"), where):
                     sections.setdefault(section, []).append((where, entry))
+        if cells := _ROW_OF_CELLS.fullmatch(line):
+            # A table may begin in any column, but a row that begins later has lost a qubit.
+            margin = len(re.findall(re.escape(cells[2]), cells[1]))
+            if (first := margins.setdefault(section, (margin, where)))[0] != margin:
+                late = max(first, (margin, where))[1]
+                raise JaxqedError(f"On {late}, a cell is empty. Write I or 0 in it.")
         most = max(map(len, sections.values()), default=0)
         limits.require_at_most(most, 2 * limits.CODE_QUBITS, f"Paulis in {source}", "List fewer.")
+    for name, own in sections.items():
+        if all(isinstance(entry, str) and entry.startswith("- ") for _, entry in own):
+            warn(
+                f"The dash before each of the {name} in {source} is read as a minus sign. If it is "
+                "a list's bullet, remove it; if it is a sign, remove the space after it."
+            )
     return sections, qubits
 
 
@@ -124,7 +138,13 @@ def _nested(found: re.Match[str]) -> bool:
 def _entries(row: str, where: str) -> Iterator[str | list[int]]:
     if not row:
         return
-    cells = [cell.strip() for cell in re.split("[,;]", row)]
+    if other := _OTHER_HEADING.match(row):
+        raise JaxqedError(
+            f"On {where}, {shorten(other[1])!r} is not a heading. Leave its entry out, or use one "
+            f"of these: {', '.join(_SECTIONS)}."
+        )
+    tabbed = "," not in row and ";" not in row and _ROW_OF_CELLS.fullmatch(row)
+    cells = [cell.strip() for cell in re.split("\t" if tabbed else "[,;]", row)]
     letters = len(cells) > 1 and all(map(_LETTER.fullmatch, cells))
     numbers = re.fullmatch(r"[0-9][0-9\s,;|.eE+-]*", row)
     if "" in cells and (letters or numbers):
@@ -142,7 +162,7 @@ def _entries(row: str, where: str) -> Iterator[str | list[int]]:
             if not re.fullmatch(r"[01]+(?:\s*\|\s*[01]+)?", cell):
                 raise JaxqedError(
                     f"Cannot read {where} ({shorten(row)!r}) as a row of a check matrix. "
-                    "Write it like 1 1 0 0, 1100 or 1100|0011."
+                    "Write it like 1 1 0 0, 1100 or 1100|0011, with no header row or index column."
                 )
             yield [int(bit) for bit in cell if bit in "01"]
 

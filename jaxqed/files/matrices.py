@@ -18,6 +18,11 @@ def matrix_or_text(path: str | os.PathLike[str]) -> Any:
     data, source = read_bytes(path), str(path)
     if data.startswith(b"\x93NUMPY"):
         return _npy(data, source)
+    if data.startswith(b"PK\x03\x04"):
+        raise JaxqedError(
+            f"{source} is a binary file, such as .npz or .xlsx. Save it as plain text, or a matrix "
+            "with numpy.save or scipy.io.mmwrite."
+        )
     text = as_text(data, source)
     if text.lstrip().lower().startswith("%%matrixmarket") or source.lower().endswith(".mtx"):
         return _matrix_market(text, source)

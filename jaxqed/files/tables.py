@@ -96,7 +96,7 @@ def read_table(
         loose = [names.get(word) or synonyms.get(word) for word in map(plain_heading, cells)]
         return [a or (None if b in named else b) for a, b in zip(named, loose, strict=True)]
 
-    lines = text.split("\n")
+    lines, nearest = text.split("\n"), ""
     for start, line in enumerate(lines[:_TITLE_LINES]):
         for delimiter in _DELIMITERS:
             headings = next(_records([line], delimiter, source, start), (0, []))[1]
@@ -110,7 +110,9 @@ def read_table(
                 records = _records(lines[start + 1 :], delimiter, source, start + 1)
                 body = (record for record in records if columns_of(record[1]) != columns)
                 return _table(body, headings, columns, texts, source, delimiter)
-    raise JaxqedError(f"No header row in {source}. It needs the columns {wanted}.")
+            if not nearest and len(known := [*filter(None, columns)]) > 1:
+                nearest = f" Line {start + 1} names only {', '.join(known)}."
+    raise JaxqedError(f"No header row in {source}. It needs the columns {wanted}.{nearest}")
 
 
 def _records(

@@ -22,7 +22,7 @@ class Counts:
     right (NaN or None where not read out). Rows with equal `run`, `m` and `shots` follow the same
     shots, unless `independent` makes each its own experiment. For a circuit, each row is a separate
     experiment at a known relative `scale`. `places` names the rows in errors, and `notes` says how
-    they were read.
+    they were read. `postselected` lists the detectors that decided acceptance, if that is known.
     """
 
     shots: np.ndarray
@@ -35,6 +35,7 @@ class Counts:
     independent: bool
     places: tuple[str, ...]
     notes: tuple[str, ...]
+    postselected: tuple[int, ...] | None = None
 
     def __init__(
         self,
@@ -105,14 +106,25 @@ class Counts:
         shots, accepted, correct = zip(
             *classified(counts, source, kept, noiseless_parities), strict=True
         )
-        return cls(shots, accepted, correct if source.num_observables else None)
+        found = cls(shots, accepted, correct if source.num_observables else None)
+        vars(found).update(
+            postselected=tuple(range(source.num_detectors) if kept is None else kept)
+        )
+        return found
 
 
 def _reading(counts: Counts) -> list[str]:
     """Which reading applies, if there are rows that could follow the same shots."""
     runs = set(zip(counts.run, counts.m, counts.shots, strict=True))
-    if counts.cycle is None or len(runs) == len(counts.shots):
+    if counts.cycle is None:
         return []
+    if len(runs) == len(counts.shots):
+        if not np.any((counts.shots[1:] == counts.accepted[:-1]) & (np.diff(counts.cycle) > 0)):
+            return []
+        return [
+            "Each row's shots are read as starting at cycle 0, though some equal the survivors of "
+            "the row before. If the rows follow one run, give each the run's first shots."
+        ]
     if counts.independent:
         return ["Each row is read as its own experiment, with shots of its own."]
     return [

@@ -48,6 +48,11 @@ def fit(
     fixed, cyclic = dict(fixed or {}), evaluator.repeats
     names = _parameters(evaluator, parameters, fixed)
     _require_matching(evaluator, counts)
+    if counts.postselected not in (None, getattr(model, "postselected", counts.postselected)):
+        raise JaxqedError(
+            "The counts were accepted by other detectors than the model post-selects. Pass the "
+            "model to Counts.from_qiskit, in place of the circuit."
+        )
     trials, skipped = independent_trials(counts, nested=cyclic)
     # Strengths are probabilities; any other parameter is a factor, which starts near 1.
     unit = np.array([1e-3 if name in evaluator.strengths else 1.0 for name in names])

@@ -80,6 +80,11 @@ def test_doubtful_readings_are_pointed_out(text, n, message):
     "name,data,message",
     [
         ("a", b"X;;X", "line 1 .* cell is empty"),
+        ("a", b"X\t\tX", "line 1 .* cell is empty"),
+        ("a", b"X;X;X;X;;\n;;Z;Z;Z;Z", "line 2 .* cell is empty"),
+        ("a", b"\t1\t1\n1\t1\t", "line 1 .* cell is empty"),
+        ("a", b'{"name": "c4", "stabilizers": ["XX"]}', "'name' is not a heading"),
+        ("a", b"PK\x03\x04", "numpy.save"),
         ("a", b"#DIV/0!,1\n1,1", "line 1 .*DIV"),
         ("a", b"1100\n110", "line 2 .* leading zeros"),
         ("a", b"1 2 0 0", "line 1 .* row of a check matrix"),
@@ -99,3 +104,12 @@ def test_bad_files_are_named(tmp_path, name, data, message):
     (tmp_path / name).write_bytes(data)
     with pytest.raises(JaxqedError, match=message):
         Code.from_file(tmp_path / name)
+
+
+def test_bullets_are_not_taken_for_signs_in_silence():
+    with pytest.warns(JaxqedWarning, match="read as a minus sign"):
+        assert Code.from_text("stabilizers:\n  - ZZI\n  - IZZ") == Code(["-ZZI", "-IZZ"])
+
+
+def test_a_table_may_begin_in_any_column():
+    assert Code.from_text(";;X;X;X;X;\n;;Z;Z;Z;Z;") == Code(["XXXX", "ZZZZ"])

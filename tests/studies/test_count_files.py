@@ -80,3 +80,13 @@ def test_sinters_strengths_are_used():
 def test_sinters_rows_of_different_experiments_are_refused(decoder, metadata, message):
     with pytest.raises(JaxqedError, match=message):
         read(sinter((1, "a", "{'d':3,'p':0.01}"), (1, decoder, metadata)))
+
+
+def test_a_header_without_a_needed_column_is_named():
+    with pytest.raises(JaxqedError, match="Line 1 names only m, cycle, shots"):
+        parse_counts("m,cycle,shots,acceptance\n1,1,100,0.9", "t")
+
+
+def test_shots_that_look_like_survivors_are_pointed_out():
+    counts = parse_counts("cycle,shots,accepted\n1,100,90\n2,90,80", "t")
+    assert "starting at cycle 0" in counts.notes[0]
