@@ -37,7 +37,8 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> JaxqedError:
     """The error for a name that is not among `known`, with the nearest one suggested."""
     names = list(known)
     lowered = {known_name.lower(): known_name for known_name in names}
-    near = difflib.get_close_matches(str(name).lower(), lowered, n=1)
+    near = [key for key in lowered if key == f"tag:{name}".lower()]
+    near += difflib.get_close_matches(str(name).lower(), lowered, n=1)
     hint = f" Did you mean {lowered[near[0]]!r}?" if near else ""
     listed = ", ".join(map(repr, names)) or "none"
     return JaxqedError(f"Unknown {kind} {name!r}.{hint} Known: {listed}.")

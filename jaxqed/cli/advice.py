@@ -5,6 +5,7 @@ from typing import Any
 
 import jaxqed
 from jaxqed.cli import output
+from jaxqed.errors import warn
 from jaxqed.models.cycle.model import CycleModel
 
 
@@ -37,3 +38,21 @@ def inexact_job(uncertainty: float) -> str:
         f"at their steady rates; the error is uncertain by about {100 * uncertainty:.2g}% "
         "of itself."
     )
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def say_cycles(depth: float | None, m: float | None) -> None:
+    """Where a job's checks fall, if its intervals are not all m."""
+    if depth and m and (rest := depth % m):
+        whole = f"{counted(int(depth // m), 'interval')} of {m:g} layers, then " * (depth > m)
+        output.say(f"The job has {whole}one interval of {rest:g}. Each ends in a check.")
+
+
+def warn_if_unused(args: argparse.Namespace, needed: str, *options: str) -> None:
+    """`options` have a value only if they were typed."""
+    for option in options:
+        if getattr(args, option) is not None:
+            warn(f"--{option} has no effect {needed}.")

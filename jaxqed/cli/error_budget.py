@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxqed import limits
 from jaxqed.arguments import Noise, as_count
-from jaxqed.cli import output
+from jaxqed.cli import advice, output
 from jaxqed.cli.origins import Origin
 from jaxqed.models.interface import Model
 from jaxqed.studies.error_budget import ErrorBudget, error_budget
@@ -24,15 +24,15 @@ def add_budget(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--budget", action="store_true", help="rank the noise classes and the worst locations"
     )
-    parser.add_argument(
-        "--worst", type=int, default=10, metavar="N", help="locations to list (default 10)"
-    )
+    parser.add_argument("--worst", type=int, metavar="N", help="locations to list (default 10)")
 
 
 def find_budget(
     args: argparse.Namespace, model: Model, noise: Noise, m: float = 1
 ) -> ErrorBudget | None:
-    as_count(args.worst, "--worst")
+    if not args.budget and not getattr(args, "estimate", None):
+        advice.warn_if_unused(args, "without --budget", "worst")
+    args.worst = as_count(10 if args.worst is None else args.worst, "--worst")
     if not args.budget:
         return None
     # Two backward passes each take about three times as long as a value.
@@ -65,7 +65,7 @@ def print_budget(budget: ErrorBudget, worst: int, origins: Sequence[Origin]) -> 
     for rate in RATES:
         found, name = getattr(budget, rate), rate.replace("_", " ")
         if math.isnan(found.rate) or not found.rate:
-            output.say(f"The {name} is {output.number(found.rate)}, so it has no budget.")
+            output.say(_no_budget(rate, found.rate))
             continue
         output.say(f"Budget of the {name}: a 1% cut in p cuts it by this many percent.")
         output.table(["class", "d log(rate) / d log(p)"], found.groups.items())
@@ -87,4 +87,12 @@ def draw_budget(budget: ErrorBudget, worst: int, panels: list["Axes"]) -> None:
     from jaxqed import plot
 
     for rate, ax in zip(RATES, panels, strict=True):
-        plot.error_budget(budget, rate, ax, worst=min(worst, 12))
+        if (value := getattr(budget, rate).rate) > 0:
+            plot.error_budget(budget, rate, ax, worst=min(worst, 12))
+        else:
+            ax.text(0.5, 0.5, _no_budget(rate, value), ha="center")
+            ax.set_axis_off()
+
+
+def _no_budget(rate: str, value: float) -> str:
+    return f"The {rate.replace('_', ' ')} is {output.number(value)}, so it has no budget."

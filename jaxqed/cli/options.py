@@ -60,7 +60,7 @@ def add_model(parser: argparse.ArgumentParser, *, cycle: bool, circuit: bool) ->
         if cycle or key == "scale":
             noise.add_argument(f"--{key}", metavar="X", help=text)
         elif key in CIRCUIT_CLASSES:
-            text = f"the probability at every {CIRCUIT_CLASSES[key]} (default: as written)"
+            text = f"the probability at each noisy {CIRCUIT_CLASSES[key]} (default: as written)"
             noise.add_argument(f"--{key}", metavar="P", help=text)
     noise.add_argument(
         "--set",

@@ -10,6 +10,7 @@ from jaxqed.circuits.operations import Operation, qubits_of, unroll
 from jaxqed.circuits.reading import parse_circuit
 from jaxqed.circuits.rotations import rotations_of
 from jaxqed.files.text import read_text
+from jaxqed.hardware.qasm import is_qasm, operations_by_line
 from jaxqed.noise.ticks import acts
 
 _MARK = "jaxqed line"
@@ -49,7 +50,9 @@ def _uses(operations: list[Operation]) -> Iterator[_Use]:
 
 
 def _lines(path: str) -> dict[tuple, int | None]:
-    numbered = enumerate(read_text(path).split("\n"), 1)
+    numbered = (
+        operations_by_line(path) if is_qasm(path) else enumerate(read_text(path).split("\n"), 1)
+    )
     marked = "\n".join(f"SHIFT_COORDS[{_MARK}]({number})\n{text}" for number, text in numbered)
     circuit = parse_circuit(marked, path)
     assert isinstance(circuit, stim.Circuit)
@@ -57,7 +60,7 @@ def _lines(path: str) -> dict[tuple, int | None]:
 
 
 def origins(operations: list[Operation], path: str | None) -> list[Origin]:
-    """One for each location of the noisy `operations`, which came from the Stim file `path`."""
+    """One for each location of the noisy `operations`, which came from the file `path`."""
     uses, lines = list(_uses(operations)), _lines(path) if path else {}
     before, after = _neighbours(uses), _neighbours(uses[::-1])[::-1]
     found = []
@@ -77,7 +80,7 @@ def origins(operations: list[Operation], path: str | None) -> list[Origin]:
         else:
             found.append(Origin("at the start", lines.get(use.key)))
             continue
-        tag = gate.op.tag if rotations_of(gate.op) else ""
+        tag = gate.op.tag if rotations_of(gate.op) or gate.op.name == "II" else ""
         found.append(Origin(words + str(gate.op._replace(args=(), tag=tag)), lines.get(gate.key)))
     return found
 

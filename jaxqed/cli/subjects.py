@@ -20,7 +20,7 @@ from jaxqed.models.circuit.model import CircuitModel
 from jaxqed.models.cycle.check_and_gate import BUILT_IN_CHECKS
 from jaxqed.models.cycle.model import CycleModel
 from jaxqed.models.interface import Model
-from jaxqed.noise.placement import add_noise, has_noise
+from jaxqed.noise.placement import NOISE_MODELS, add_noise, has_noise
 from jaxqed.noise.rewriting import with_class_probabilities
 
 DEFAULT_STRENGTH = 1e-3
@@ -55,7 +55,7 @@ def load_code(name: str) -> Code:
 
 
 def _stim_circuit(name: str) -> stim.Circuit:
-    circuit = read_circuit(name)
+    circuit = read_qasm(name) if is_qasm(name) else read_circuit(name)
     if not isinstance(circuit, stim.Circuit):
         raise JaxqedError(f"{name} is a detector error model, which has no qubits. Give a circuit.")
     return circuit
@@ -131,19 +131,35 @@ def _postselection(text: str | None) -> Any:
     return names
 
 
+def class_chances(args: argparse.Namespace) -> dict[str, float]:
+    """The probabilities that options write into a circuit."""
+    texts = {key: text for key in CIRCUIT_CLASSES if (text := getattr(args, key)) is not None}
+    for key, text in texts.items():
+        if len(parse_values(text, f"--{key}")) > 1:
+            raise JaxqedError(
+                f"--{key} of a circuit is one probability. To sweep it, give a range of factors on "
+                f"that, as in --{key} 1e-3 --set tag:{key}=1,10."
+            )
+    return {key: parse_number(text, f"--{key}") for key, text in texts.items()}
+
+
 def load_circuit(args: argparse.Namespace) -> CircuitModel:
     source, p = _source(args), None if args.p is None else parse_number(args.p, "--p")
     options: dict[str, Any] = {"noise_model": args.noise_model, "p": p, "layout": bool(args.layout)}
-    texts = {key: text for key in CIRCUIT_CLASSES if (text := getattr(args, key)) is not None}
-    if (texts or args.code) and not isinstance(source, stim.Circuit):
+    chances = class_chances(args)
+    if (chances or args.code) and not isinstance(source, stim.Circuit):
         raise JaxqedError(f"{args.subject} is an error model, which has no gates. Give a circuit.")
-    if texts:
+    if chances:
         if args.noise_model or p is not None or args.layout or not has_noise(unroll(source)):
             strength = DEFAULT_STRENGTH if p is None else p
+            if p is None and not args.noise_model and NOISE_MODELS["paper"].keys() - chances:
+                warn(
+                    f"The other classes get the paper model's noise at p = {strength:g}. Choose "
+                    "it with --noise-model and --p, which may be 0."
+                )
             source = add_noise(
                 source, args.noise_model or "paper", strength, layout=bool(args.layout)
             )
-        chances = {key: parse_number(text, f"--{key} of a circuit") for key, text in texts.items()}
         source, options = with_class_probabilities(source, chances), {}
     if args.code is not None:
         if args.postselect is not None:

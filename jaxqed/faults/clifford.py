@@ -27,7 +27,7 @@ def random_row_message(kind: str, index: int) -> str:
     name = f"{'Detector' if kind == 'D' else 'Observable'} {kind}{index}"
     return (
         f"{name} is not deterministic: it is random even without noise. "
-        "Check its rec[] targets and the bases of the resets before it."
+        "Check its rec[] targets, or classical bits, and the bases of the resets before it."
     )
 
 

@@ -50,7 +50,7 @@ def from_qiskit(
     calibration = None if target is None else Calibration(device)
     idle = calibration.idle_noise(steps) if calibration else [[]] * (len(steps) + 1)
     operations: list[Operation] = []
-    record = _Record()
+    record = Record()
     for step, before, tick in zip(steps, idle, _ticks(steps, bool(calibration)), strict=False):
         own = record.operations(step)
         operations += [Operation("TICK")] * tick + before
@@ -66,7 +66,7 @@ def from_qiskit(
     return assemble(operations)
 
 
-class _Record:
+class Record:
     """Which measurement each classical bit holds."""
 
     def __init__(self) -> None:
@@ -116,7 +116,7 @@ def _ticks(steps: list[Step], calibrated: bool) -> Iterator[bool]:
         yield tick
 
 
-def _checked(parities: Any, kind: str, record: _Record, size: int) -> list[list[int]]:
+def _checked(parities: Any, kind: str, record: Record, size: int) -> list[list[int]]:
     try:
         lists = [[operator.index(bit) for bit in bits] for bits in parities]
     except TypeError:

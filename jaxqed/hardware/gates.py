@@ -31,14 +31,18 @@ def gate_operations(gate: Any, qubits: Sequence[int]) -> list[Operation]:
         return [single]
     body = gate.definition
     inner = [
-        op._replace(tag=",".join(dict.fromkeys([*filter(None, op.tag.split(",")), "noiseless"])))
+        op.exempted()
         for item in body.data
         for op in gate_operations(
             item.operation, [qubits[body.find_bit(q).index] for q in item.qubits]
         )
         if op.name != "II"
     ]
-    return [*inner, Operation("II" if len(qubits) == 2 else "I", tuple(map(str, qubits)))]
+    targets = tuple(map(str, qubits))
+    return [
+        *inner,
+        Operation("II", targets, tag=gate.name) if targets[1:] else Operation("I", targets),
+    ]
 
 
 def _single_operation(gate: Any, qubits: Sequence[int]) -> Operation | None:

@@ -1,6 +1,6 @@
 """Circuits and error models with other probabilities written in."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import stim
@@ -8,10 +8,10 @@ import stim
 from jaxqed.arguments import as_scalar
 from jaxqed.circuits.operations import Operation, assemble, rewritten, unroll
 from jaxqed.circuits.reading import Source
-from jaxqed.errors import JaxqedError
+from jaxqed.errors import JaxqedError, warn
 from jaxqed.faults.table import FaultTable
-from jaxqed.noise.placement import NOISE_MODELS
-from jaxqed.noise.ticks import is_exempt, tag_parts
+from jaxqed.noise.placement import NOISE_MODELS, insert_noise
+from jaxqed.noise.ticks import Role, acts, is_exempt, role, tag_parts
 
 
 def with_probabilities(
@@ -56,25 +56,47 @@ def with_class_probabilities(circuit: stim.Circuit, chances: Mapping[str, float]
     used = set()
 
     def changed(op: Operation) -> list[Operation]:
-        named = [part for part in tag_parts(op) if part in NOISE_MODELS["si1000"]]
-        if op.name in ("DEPOLARIZE2", "PAULI_CHANNEL_2"):
-            named.append("p2")
-        elif op.name.startswith("M") and op.name != "MPAD":
-            named.append("readout")
-        # A noise model of strength 0 writes a perfect measurement too, but tags it.
-        exempt = is_exempt(op) and "readout" not in tag_parts(op)
-        if not op.is_noisy or exempt or not named or named[0] not in chances:
+        if (key := _class_of(op)) is None or key not in chances:
             return [op]
-        used.add(named[0])
+        used.add(key)
         shares = np.array(op.args) if any(op.args) else np.ones(len(op.args))
-        return [op._replace(args=tuple((chances[named[0]] * shares / shares.sum()).tolist()))]
+        return [op._replace(args=tuple((chances[key] * shares / shares.sum()).tolist()))]
 
     for key, chance in chances.items():
         as_scalar(chance, key, 0, 1)
     text = rewritten(circuit, changed)
     for key in chances.keys() - used:
         raise JaxqedError(
-            f"The circuit has no noise of the class {key}. Tag its channels with [{key}], or use a "
-            "noise model that has the class."
+            f"The circuit has no noise of the class {key}. Tag its channels with [{key}], use a "
+            "noise model that has the class, or put a factor on an instruction: --set X_ERROR=2."
         )
+    _warn_of_noiseless_operations(unroll(circuit), chances)
     return stim.Circuit(text)
+
+
+def _class_of(op: Operation) -> str | None:
+    named = [part for part in tag_parts(op) if part in NOISE_MODELS["si1000"]]
+    if op.name in ("DEPOLARIZE2", "PAULI_CHANNEL_2"):
+        named.append("p2")
+    elif op.name.startswith("M") and op.name != "MPAD":
+        named.append("readout")
+    # A noise model of strength 0 writes a perfect measurement too, but tags it.
+    exempt = is_exempt(op) and "readout" not in tag_parts(op)
+    return named[0] if op.is_noisy and named and not exempt else None
+
+
+def _warn_of_noiseless_operations(operations: list[Operation], keys: Iterable[str]) -> None:
+    """Only written channels can change, and a circuit may have fewer than a noise model would."""
+    strengths = {key: 0.5 for key in keys if key != "idle"}
+    gates = [op for op in operations if acts(op) and role(op, ()) is not Role.PAULI]
+    placed = insert_noise(gates, strengths)
+    for key in strengths:
+        written, wanted = (
+            sum(len([*op.groups()]) for op in own if _class_of(op) == key)
+            for own in (operations, placed)
+        )
+        if written < wanted:
+            warn(
+                f"The circuit has {key} noise at {written:,} of {wanted:,} places, and the others "
+                "stay without. Write channels there, or use a noiseless circuit."
+            )

@@ -102,12 +102,14 @@ def break_even(
     seen = (
         np.array([margin(step * _STEP)[0] for step in range(-_STEPS, _STEPS + 1)]) + PEC_THRESHOLD
     )
-    span = (
-        "is undefined"
-        if np.isnan(seen).all()
-        else f"stays within {np.nanmin(seen):.4g} .. {np.nanmax(seen):.4g}"
-    )
+    span = "is undefined for factors from 1e-6 to 1e6"
+    if len(factors := np.exp((np.flatnonzero(~np.isnan(seen)) - _STEPS) * _STEP)):
+        span = (
+            f"stays within {np.nanmin(seen):.4g} .. {np.nanmax(seen):.4g} for factors from "
+            f"{factors[0]:.2g} to {factors[-1]:.2g}"
+        )
+    beyond = " Stronger noise is past the limit on rejection or mixing." * math.isnan(seen[-1])
     raise JaxqedError(
-        f"SE never crosses 1/4: it {span} for factors from 1e-6 to 1e6 on {', '.join(varied)}. "
+        f"SE never crosses 1/4: it {span} on {', '.join(varied)}.{beyond} "
         "Try another interval, code or choice of keys."
     )

@@ -79,14 +79,18 @@ def fit(result: "Fit", counts: "Counts", ax: Axes | None = None) -> Axes:
         counts.accepted / counts.shots,
         wilson_interval(counts.accepted, counts.shots),
     )
+    label, style = "scale" if counts.cycle is None else "cycle t", dict[str, Any]()
+    if not np.ptp(x):  # no line can be drawn through one setting
+        x, label, style = np.arange(1, len(x) + 1), "row", {"marker": "_", "markersize": 30}
     for m in np.unique(counts.m):
         rows = np.flatnonzero(counts.m == m)[np.argsort(x[counts.m == m], kind="stable")]
-        [line] = ax.plot(x[rows], result.acceptance[rows], label=f"m = {m:g}")
+        [line] = ax.plot(x[rows], result.acceptance[rows], label=f"m = {m:g}", **style)
         errors = np.abs([seen - low, high - seen])[:, rows]
         ax.errorbar(x[rows], seen[rows], errors, fmt=".", color=line.get_color())
-    ax.set(xlabel="scale" if counts.cycle is None else "cycle t", ylabel="acceptance")
+    ax.set(xlabel=label, ylabel="acceptance")
+    if counts.cycle is not None or style:
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     if counts.cycle is not None:
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
         ax.legend()
     return ax
 

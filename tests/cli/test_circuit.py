@@ -9,6 +9,7 @@ import stim
 from scipy.stats import binom
 
 import jaxqed
+from jaxqed.hardware.qasm import read_qasm
 from tests.support import close
 
 THREE = """# Three bits.
@@ -68,6 +69,9 @@ def test_survivors(cli):
     shots = cli.json("circuit three.stim --survivors 500")["shots"]
     assert binom.sf(499, shots, 0.73) >= 0.99 > binom.sf(499, shots - 1, 0.73)
     job = cli.json("optimize interval 4,2,2 --depth 100 --survivors 500")
+    assert "3 intervals of 26 layers, then one interval of 22" in cli(
+        "optimize interval 4,2,2 --depth 100 --max-m 30"
+    )
     assert job["objective"] == "shot_cost"
     assert binom.sf(499, job["shots"], job["outcome"]["acceptance"]) >= 0.99
     assert "--cycles" in cli.error("analyze 4,2,2 --survivors 5")
@@ -90,6 +94,45 @@ def test_class_probabilities_and_the_budgets_gates(cli):
     assert "before M 1, line 3" in cli("circuit three.stim --budget")
 
 
+def test_class_probabilities_say_what_they_leave(cli):
+    Path("part.stim").write_text("M(0.01) 0\nM 1\nDETECTOR rec[-2]")
+    found = cli.json("circuit part.stim --readout 0.2")
+    assert "at 1 of 2 places" in cli.err and found["class_probabilities"] == {"readout": 0.2}
+    assert "p2 = 0.1" in cli("circuit bell.stim --p2 0.1") and "paper model's noise" in cli.err
+    cli("circuit bell.stim --noise-model si1000 --p1 0.1 --p2 0.1 --readout 0 --idle 0")
+    assert not cli.err
+    assert "--set tag:p2=" in cli.error("sweep bell.stim --p2 0.1,0.2 --out grid.csv")
+    assert "Did you mean 'tag:p2'" in cli.error("circuit bell.stim --p 0.1 --set p2=1")
+
+
+@pytest.mark.parametrize(
+    "command,option",
+    [
+        ("circuit three.stim", "--worst 3"),
+        ("sweep three.stim --out grid.csv", "--field discard"),
+    ],
+)
+def test_an_option_without_effect_is_pointed_out(cli, command, option):
+    cli(f"{command} {option}")
+    assert f"{option.split()[0]} has no effect" in cli.err
+
+
+@pytest.mark.parametrize(
+    "start,end",
+    [
+        ('OPENQASM 2.0; include "qelib1.inc";\nqreg q[2]; creg c[2];', "measure q -> c;"),
+        ('OPENQASM 3.0; include "stdgates.inc";\nqubit[2] q; bit[2] c;', "c = measure q;"),
+    ],
+)
+def test_the_budget_names_lines_of_openqasm(cli, start, end):
+    pytest.importorskip("qiskit")
+    body = "gate g a {\nh a; }\ng q[0]; // ;\nbarrier q;\ncx q[0],\nq[1];"
+    Path("g.qasm").write_text(f"{start}\n{body}\n{end}")
+    found = cli.json("circuit g.qasm --check-bits 0+1 --p 0.01 --budget")["budget"]["discard"]
+    lines = {x["gate"]: x["line"] for x in found["locations"]}
+    assert lines == {"after H 0": 5, "after CX 0 1": 7, "M 0": 9, "M 1": 9}
+
+
 def test_openqasm_and_qiskits_counts(cli):
     pytest.importorskip("qiskit")
     subject = "two.qasm --check-bits 0 --observable-bits 1 --p 0.03"
@@ -100,6 +143,11 @@ def test_openqasm_and_qiskits_counts(cli):
     close(
         [*found["measured"].values(), *found["predicted"].values()], [0.9, 0.04, 1 - discard, 0.03]
     )
+    assert "need the circuit" in cli.error("fit 4,2,2 counts.json")
+    circuit = read_qasm("two.qasm", [[0], [1]])
+    with pytest.raises(jaxqed.JaxqedError, match="accepted by other detectors"):
+        model = jaxqed.CircuitModel(circuit, [1], p=0.03)
+        jaxqed.fit(model, jaxqed.Counts.from_qiskit("counts.json", circuit))
     assert "OpenQASM" in cli.error("circuit three.stim --check-bits 0")
 
 

@@ -53,7 +53,6 @@ def register(commands: Any) -> None:
     )
     parser.add_argument(
         "--metric",
-        default="logical_error",
         choices=["logical_error", "acceptance", "efficiency"],
         help="what to improve (default logical_error)",
     )
@@ -66,7 +65,7 @@ def register(commands: Any) -> None:
         "--depth", type=float, metavar="N", help="rate a job of N layers instead of one cycle"
     )
     parser.add_argument(
-        "--steps", type=int, default=5000, metavar="N", help="the most steps of the optimiser"
+        "--steps", type=int, metavar="N", help="the most steps of the optimiser (default 5000)"
     )
     add_rejection_limit(parser)
     options.add_model(parser, cycle=True, circuit=True)
@@ -78,8 +77,10 @@ def run(args: argparse.Namespace) -> int:
     model = subjects.load_model(args)
     noise = subjects.load_noise(args, model)
     if args.break_even:
+        advice.warn_if_unused(args, "with --break-even", "metric", "steps")
         _break_even(args, model, noise)
         return 0
+    args.metric = args.metric or "logical_error"
     costs = {
         key: parse_number(text, f"The cost of {key}")
         for key, text in parse_pairs(args.cost, "--cost").items()
@@ -102,7 +103,7 @@ def run(args: argparse.Namespace) -> int:
         depth=args.depth,
         bounds=bounds,
         max_rejection=args.max_rejection,
-        steps=args.steps,
+        steps=5000 if args.steps is None else args.steps,
     )
     if args.json:
         output.print_json({**vars(found), "metric": args.metric, "method": model.evaluator.method})
@@ -116,6 +117,7 @@ def run(args: argparse.Namespace) -> int:
             jaxqed.plot.allocation(found, ax)
     if not args.json:
         output.say(f"{title}. The optimiser converged in {found.steps} steps.")
+        advice.say_cycles(args.depth, found.m)
         output.table(
             ["class", "value", "spend", "metric's change for one more unit"],
             [

@@ -16,7 +16,6 @@ from jaxqed.cli import advice, error_budget, hosts, options, output, subjects
 from jaxqed.cli.origins import Origin, origins
 from jaxqed.cli.pictures import picture, require_picture
 from jaxqed.errors import JaxqedError
-from jaxqed.hardware.qasm import is_qasm
 from jaxqed.models.circuit.evaluator import UndecidedError
 from jaxqed.models.circuit.model import CircuitModel
 from jaxqed.models.results import Tradeoff
@@ -80,7 +79,7 @@ def run(args: argparse.Namespace) -> None:
     shots = advice.shots_entry(args, result["acceptance"])
     curve, notes = whole.tradeoff(noise) if args.tradeoff else None, _notes(whole, result)
     gates = _origins(args, whole) if budget else []
-    title = f"{args.subject} at {subjects.describe(noise)}"
+    title = f"{args.subject} at {subjects.describe(noise | subjects.class_chances(args))}"
     title += "" if result["method"] == "exact" else f" ({result['method']})"
     if jax.process_index():
         return
@@ -88,6 +87,7 @@ def run(args: argparse.Namespace) -> None:
         _draw(args, title, model, noise, budget, curve)
     if args.json:
         result = {"file": args.subject, "noise": noise, **result, **shots, "notes": notes}
+        result |= {"class_probabilities": subjects.class_chances(args)}
         result |= {"detectors": whole.detectors, "postselected": len(whole.postselected)}
         result |= {"decoder": whole.decoder} | ({"tradeoff": _steps(curve)} if curve else {})
         result |= {"budget": error_budget.budget_json(budget, args.worst, gates)} if budget else {}
@@ -159,7 +159,7 @@ def _steps(curve: Tradeoff) -> dict[str, list[float]]:
 def _origins(args: argparse.Namespace, model: CircuitModel) -> list[Origin]:
     if not isinstance(circuit := model.circuit, stim.Circuit):
         return [Origin()] * len(model.locations)
-    return origins(unroll(circuit), None if is_qasm(args.subject) else args.subject)
+    return origins(unroll(circuit), args.subject)
 
 
 def _draw(

@@ -48,6 +48,11 @@ def _data(args: argparse.Namespace, model: Any) -> Any:
     kind = None if model.evaluator.repeats else events_format(args.counts)
     if not kind and not is_qiskit_counts(args.counts):
         return jaxqed.read_counts(args.counts, args.independent)
+    if model.evaluator.repeats:
+        raise JaxqedError(
+            f"{args.counts} has Qiskit's counts, which need the circuit that gave them. Give its "
+            "OpenQASM file in place of the code, or a table of cycle, shots and accepted."
+        )
     if args.independent or (kind and args.plot):
         raise JaxqedError("--independent and --plot are for tables of counts. Leave them out.")
     if kind:
@@ -86,7 +91,7 @@ def run(args: argparse.Namespace) -> None:
     title = f"{args.subject} fitted to {args.counts}" + " (estimate)" * bool(args.estimate)
     compared = _compared(model, counts, subjects.typed_noise(args), found.noise)
     if args.plot:
-        with picture(args.plot, title, 1) as [ax]:
+        with picture(args.plot, f"{title}: {subjects.describe(found.noise)}", 1) as [ax]:
             jaxqed.plot.fit(found, counts, ax)
     if args.json:
         output.print_json({**vars(found), **compared, "method": model.evaluator.method})

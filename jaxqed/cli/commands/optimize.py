@@ -108,6 +108,7 @@ def run_interval(args: argparse.Namespace) -> None:
     output.say(
         f"{title}: the best interval for {args.objective.replace('_', ' ')} is m = {best.m}."
     )
+    advice.say_cycles(args.depth, best.m)
     rates = [
         ("efficiency SE", best.efficiency),
         ("rejection", best.rejection),
@@ -118,6 +119,8 @@ def run_interval(args: argparse.Namespace) -> None:
         _print_outcomes({"value": best.outcome})
     advice.say_shots(args, shots)
     output.say(_BINDING[best.binding])
+    if best.binding not in (None, "min_acceptance") and best.m < best.largest_m:
+        output.say(f"One check fewer would need an interval past m = {best.largest_m}.")
     output.say(
         f"{'Some' if best.beats_pec else 'No'} interval up to m = {best.largest_m} "
         "reaches SE > 1/4."
@@ -171,7 +174,8 @@ def run_schedule(args: argparse.Namespace) -> None:
         max_rejection=args.max_rejection,
     )
     shots = advice.shots_entry(args, best.outcome.acceptance)
-    title = f"{model.code.name}: {len(best.checks)} checks in {best.checks[-1]} layers"
+    checks = advice.counted(len(best.checks), "check")
+    title = f"{model.code.name}: {checks} in {best.checks[-1]} layers"
     if args.plot:
         with picture(args.plot, title, 1) as [ax]:
             jaxqed.plot.schedule(best, ax)
@@ -184,7 +188,7 @@ def run_schedule(args: argparse.Namespace) -> None:
     )
     if best.even_checks:
         output.say(
-            f"The best even spacing, with {len(best.even_checks)} checks, has "
+            f"The best even spacing, with {advice.counted(len(best.even_checks), 'check')}, has "
             f"{output.number(best.gain)} times the {args.objective.replace('_', ' ')}."
         )
     else:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import jaxqed
-from jaxqed.cli import hosts, options, output, subjects
+from jaxqed.cli import advice, hosts, options, output, subjects
 from jaxqed.cli.pictures import picture, require_picture
 from jaxqed.cli.ranges import parse_values
 from jaxqed.errors import JaxqedError, unknown
@@ -23,6 +23,7 @@ def register(commands: Any) -> None:
         "a grid of noise and intervals, streamed to CSV",
         "sweep 4,2,2 --eps 1e-4:1e-2:100:log --eta 1e-3,2e-3 --m 1:100 --out grid.csv\n\n"
         "Any noise option takes a list (1e-3,2e-3), FROM:TO, FROM:TO:COUNT or FROM:TO:COUNT:log.\n"
+        "A circuit's classes are swept by factors on them, as in --set tag:p2=0.5:2:4.\n"
         "Run the same command again to resume.",
         run,
     )
@@ -42,6 +43,8 @@ def register(commands: Any) -> None:
 
 def run(args: argparse.Namespace) -> None:
     require_picture(args.plot)
+    if not args.plot:
+        advice.warn_if_unused(args, "without --plot", "field")
     axes: dict[str, Any] = {
         key: parse_values(text, key) for key, text in subjects.given_noise(args).items()
     }

@@ -32,6 +32,8 @@ def selection_of(source: Source, which: Postselection, packed: Any = None) -> Se
         if not isinstance(which, str) or which != "all":
             raise JaxqedError("Both postselect and postselection_mask are given. Keep one.")
         return Selection(_unpacked(packed, count))
+    if isinstance(which, bytes | bytearray):
+        which = np.frombuffer(which, np.uint8)
     if getattr(which, "dtype", None) == np.uint8 and np.shape(which) == (-(-count // 8),):  # type: ignore[arg-type]
         warn(
             "postselect is read as detector indices, but it has the type and the length of "
@@ -47,7 +49,8 @@ def selection_of(source: Source, which: Postselection, packed: Any = None) -> Se
 
 
 def _unpacked(packed: Any, count: int) -> tuple[int, ...]:
-    mask, size = np.asarray(packed), -(-count // 8)
+    mask = np.frombuffer(packed, np.uint8) if isinstance(packed, bytes) else np.asarray(packed)
+    size = -(-count // 8)
     if mask.dtype != np.uint8 or mask.shape != (size,):
         raise JaxqedError(
             f"postselection_mask has type {mask.dtype} and shape {mask.shape}. Give {size} bytes "
