@@ -1,5 +1,6 @@
 """Linear algebra over GF(2), with Python integers as bit vectors."""
 
+import itertools
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -98,13 +99,16 @@ def dependencies(vectors: Iterable[int]) -> list[int]:
 
 def shortest_runs(span: Span) -> list[tuple[int, int]]:
     """A tagged basis in which each vector's ones lie within as short a run as they can."""
-    by_start: dict[int, tuple[int, int]] = {}
-    for key in sorted(span.rows):
-        bits, tag = span.rows[key]
-        while other := by_start.get(bits & -bits):
-            bits, tag = bits ^ other[0], tag ^ other[1]
-        by_start[bits & -bits] = bits, tag
-    return list(by_start.values())
+    by_start: list[list[tuple[int, int]]] = [[] for _ in range(max(span.rows, default=0))]
+    for row in span.rows.values():
+        by_start[next(set_bits(row[0]))].append(row)
+    for rows in by_start:
+        # Each takes off the next shorter one. The shortest for all would keep them together.
+        rows.sort()
+        for (other, other_tag), (bits, tag) in itertools.pairwise(rows):
+            by_start[next(set_bits(bits ^ other))].append((bits ^ other, tag ^ other_tag))
+        del rows[1:]
+    return sorted(row for rows in by_start for row in rows)
 
 
 def span_table(basis: np.ndarray | list[int]) -> np.ndarray:

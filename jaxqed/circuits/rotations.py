@@ -75,6 +75,8 @@ def rotations_of(op: Operation) -> list[tuple[str, float]] | None:
         steps = [("" if "PP" in op.name else "Z", 0.25)]
     elif match := _ANGLE_TAG.match(op.tag):
         steps = _steps(op, match)
+    elif op.name in ("I", "SPP", "SPP_DAG") and re.search(r"\(\s*theta\s*=", op.tag):
+        raise _unreadable(op)
     else:
         return None
     sign = -1 if op.name.endswith("_DAG") else 1
@@ -91,13 +93,17 @@ def _steps(op: Operation, match: re.Match[str]) -> list[tuple[str, float]]:
     gates = ("SPP", "SPP_DAG") if kind == "R_PAULI" else ("I",) * (len(kind) < 4)
     named = len(angles) == len(parts) and set(angles) == set(_ANGLES.get(kind, ()))
     if op.name not in gates or not named or not all(map(math.isfinite, angles.values())):
-        raise JaxqedError(
-            f"The tag of {shorten(op, 80)} looks like a rotation, but cannot be read as one. Write "
-            "it like I[R_Z(theta=0.1*pi)] 0 or SPP[R_PAULI(theta=0.1*pi)] X0*Y1, or change the tag."
-        )
+        raise _unreadable(op)
     if kind == "U3":
         return [("Z", angles["lambda"]), ("Y", angles["theta"]), ("Z", angles["phi"])]
     return [("" if kind == "R_PAULI" else kind[-1], angles["theta"])]
+
+
+def _unreadable(op: Operation) -> JaxqedError:
+    return JaxqedError(
+        f"The tag of {shorten(op, 80)} looks like a rotation, but cannot be read as one. Write "
+        "it like I[R_Z(theta=0.1*pi)] 0 or SPP[R_PAULI(theta=0.1*pi)] X0*Y1, or change the tag."
+    )
 
 
 def is_clifford(angle: float) -> bool:

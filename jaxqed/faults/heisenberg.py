@@ -61,6 +61,9 @@ class Walk:
         self.dampings: list[tuple[Forms, int, int]] = []  # on (x, z, branch), with its probe
         self.places: dict[int, int] = {}  # of each u
         self.turns: list[tuple[int, int]] = []  # a gate's factor i^form
+        # A Pauli that an observable includes multiplies the operator from the right. By its u,
+        # this is the form that is 1 where multiplying from the left would change the sign.
+        self.clashes: dict[int, int] = defaultdict(int)
         self._x: dict[int, int] = defaultdict(int)
         self._z: dict[int, int] = defaultdict(int)
         self._records: dict[int, int] = defaultdict(int)
@@ -80,9 +83,9 @@ class Walk:
             else:
                 for group in reversed(list(op.groups())):
                     self._apply(op, group)
-        # The sum is real, so its imaginary terms cancel.
+        self.required += self._x.values()
         turns = [form for form, _ in self.turns] + [forms[2] for forms, *_ in self.rotations]
-        self.required += [*self._x.values(), gf2.combine(turns, range(len(turns)))]
+        self.imaginary = gf2.combine(turns, range(len(turns)))  # the terms that a real sum drops
 
     def _constant(self, forms: Forms, values: tuple[int, ...]) -> None:
         if any(forms) and min(values) < 1:
@@ -127,7 +130,7 @@ class Walk:
 
     def _parity(self, op: Operation, u: int) -> None:
         def include(qubit: int) -> None:
-            self._constant((self._x[qubit], u), (1, 1, 1, 0))
+            self.clashes[u] ^= self._x[qubit]
             self._z[qubit] ^= u
 
         self.places[u.bit_length() - 1] = self._place

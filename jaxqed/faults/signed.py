@@ -8,7 +8,7 @@ The factors i^l multiply to a sign: that of the sum of t l, where t is the XOR o
 any order. Taking them in the order of the plan keeps the weights real at almost no cost in width.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
@@ -97,21 +97,8 @@ def signed_table(
         "Use fewer rounds.",
     )
     walk = Walk(operations, [*kept, *required], table.detectors, all_angles)
-    solved, tied = gf2.Span(), []
-    for form in walk.required:
-        # The kept bits must stay free, so a requirement on them alone is a factor.
-        if (rest := solved.reduce(form)[0]) >> len(kept):
-            solved.add(rest)
-        elif rest:
-            tied.append(((rest,), (1, 0), len(operations)))
-    pivots = gf2.vector(length - 1 for length in solved.rows)
-
-    @cache
-    def free(form: int) -> int:
-        while length := (form & pivots).bit_length():
-            form ^= solved.rows[length][0]
-        return form
-
+    free, solved, unsolved = _solve([*walk.required, walk.imaginary], len(kept))
+    tied = [((form,), (1, 0), len(operations)) for form in unsolved]
     places = {int(op.tag): i for i, op in enumerate(operations) if op.args and op.tag}
     found: list[tuple[int, Forms, tuple[int, ...], int]] = []  # place, forms, cases, first
     firsts = {}
@@ -151,13 +138,50 @@ def signed_table(
     return SignedTable(
         Problem(channels, len(kept), signed=True),
         frozenset(i for i, channel in enumerate(channels) if channel.first in turning),
-        walk.bits - len(solved) - len(kept) - len(required),
+        walk.bits - solved - len(kept) - len(required),
         np.array([number for _, number, _ in walk.rotations], np.int32),
         np.array([firsts[number] for _, number, _ in walk.dampings], np.int32),
         np.array(constants, float),
         solutions,
         len(flips),
     )
+
+
+def _solve(required: list[int], keep: int) -> tuple[Callable[[int], int], int, list[int]]:
+    """A map from forms to those in the free bits, the bits solved for, and what is left to require.
+
+    The first `keep` bits must stay free.
+    """
+    solved, unsolved = gf2.Span(), []
+    for form in required:
+        if (rest := solved.reduce(form)[0]) >> keep:
+            solved.add(rest)
+        elif rest:
+            unsolved.append(rest)
+    pivots = gf2.vector(length - 1 for length in solved.rows)
+
+    @cache
+    def free(form: int) -> int:
+        while length := (form & pivots).bit_length():
+            form ^= solved.rows[length][0]
+        return form
+
+    return free, len(solved), unsolved
+
+
+def clashes(
+    probes: Probes, detectors: int, required: Sequence[int], kept: Sequence[int]
+) -> tuple[bool, bool]:
+    """Whether Paulis that observables include fail to commute with what is read after them.
+
+    The first answer is for two of `kept` against each other, and the second for any other pair.
+    """
+    walk = Walk(probes.operations, [*kept, *required], detectors, False)
+    free, mutual, other = _solve(walk.required, len(kept))[0], False, False
+    for u, form in walk.clashes.items():
+        rivals = free(form) & (1 << len(kept)) - 1 & ~u if u < 1 << len(kept) else 0
+        mutual, other = mutual or rivals > 0, other or (free(u) > 0 and free(form) != rivals)
+    return mutual, other
 
 
 @cache

@@ -61,7 +61,9 @@ def fit_events(evaluator: Evaluator, given: Any, names: tuple[str, ...], fixed: 
         gradient, information = repeats @ scores, scores.T @ (repeats[:, None] * scores)
         # Far from the optimum, the mean score would pass for information.
         centred = information - np.outer(gradient, gradient) / repeats.sum()
-        change = np.linalg.lstsq(centred + 1e-9 * information, gradient, rcond=1e-14)[0]
+        change = np.linalg.lstsq(
+            centred + 1e-9 * np.diag(np.diag(information)), gradient, rcond=1e-14
+        )[0]
         # A class that the data drive to 0 stops where it explains a hundredth of one fault.
         free = (abs(gradient) > 1e-2) | (np.diag(information) > 1e-2)
         if not abs(change * free) @ abs(gradient) > _CLOSE:

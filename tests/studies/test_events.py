@@ -66,3 +66,9 @@ def test_bad_files(tmp_path, name, text, message):
     (tmp_path / name).write_text(text)
     with pytest.raises(jaxqed.JaxqedError, match=message):
         jaxqed.read_events(tmp_path / name, jaxqed.CircuitModel(CIRCUIT))
+
+
+@pytest.mark.filterwarnings("ignore::jaxqed.JaxqedWarning")
+def test_shots_in_which_nothing_fired_are_fitted_with_no_noise():
+    model = jaxqed.CircuitModel(stim.Circuit("X_ERROR(0.01) 0\nM(0.03) 0\nDETECTOR rec[-1]"))
+    assert max(jaxqed.fit(model, np.zeros((1000, 1), bool)).noise.values()) < 0.01

@@ -1,6 +1,5 @@
 """A circuit with rotations or damping. Terms cancel here, so its error is absolute."""
 
-import itertools
 import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -22,7 +21,7 @@ from jaxqed.engine.problem import Mask
 from jaxqed.engine.progress import Listener
 from jaxqed.errors import JaxqedError, warn
 from jaxqed.faults.probes import Probes
-from jaxqed.faults.signed import SignedTable, signed_table
+from jaxqed.faults.signed import SignedTable, clashes, signed_table
 from jaxqed.models.circuit.contractions import KEPT_OBSERVABLES, flip_chances
 from jaxqed.models.circuit.evaluator import (
     CircuitEvaluator,
@@ -82,6 +81,7 @@ class CoherentEvaluator(CircuitEvaluator):
         super().__init__(fingerprint, self._probes.table(numbered, *counts), selection)
         turns = [angle for op in operations for _, angle in rotations_of(op) or ()]
         self.angles = math.pi * np.array(turns, float)
+        self._branches = len(turns) + sum(len(op.targets) for op in operations if op.is_damping)
         self.noise_keys += ("angles",)
         self._sums: dict[tuple, _Sum] = {}
 
@@ -119,8 +119,9 @@ class CoherentEvaluator(CircuitEvaluator):
 
     @property
     def _floor(self) -> float:
-        """Roundings add up like a random walk."""
-        return epsilon() * max(4, math.sqrt(len(self._probes.operations)) / 4)
+        """Roundings add up like a random walk, but those of equal rotations all lean one way."""
+        walk = math.sqrt(len(self._probes.operations)) / 4
+        return epsilon() * max(4, walk, self._branches / 2)
 
     def check(self, settings: Any) -> dict[str, Any]:
         checked = self.noise.checked(settings, ["angles"])
@@ -211,6 +212,12 @@ class CoherentEvaluator(CircuitEvaluator):
 
     def review(self, doubts: Mapping[str, Any]) -> None:
         super().review(doubts)
+        if "floor" in doubts and not self.plain and self._clashes[1]:
+            warn(
+                "An observable includes a Pauli that does not commute with what is read after it, "
+                "so no shot has its value. The result is the real part of their correlation. To "
+                "read the Pauli instead, use MPP."
+            )
         if not is_traced(doubts) and np.any(np.asarray(doubts.get("floor", 0)) > 0):
             warn(
                 f"A result is within {_MARGIN} times of this circuit's rounding floor. With "
@@ -222,19 +229,18 @@ class CoherentEvaluator(CircuitEvaluator):
                 * is_single()
             )
 
+    @cached_property
+    def _clashes(self) -> tuple[bool, bool]:
+        if not _includes_paulis(self._probes.operations):
+            return False, False
+        return clashes(self._probes, self.table.detectors, self.zero_rows, self.error_rows)
+
     def _require_compatible_observables(self) -> None:
-        paulis = [
-            (op.args[0], stim.PauliString("*".join(factors)))
-            for op in self._probes.operations
-            if op.name == "OBSERVABLE_INCLUDE"
-            and (factors := [t.lstrip("!") for t in op.targets if not t.startswith("rec")])
-        ]
-        for (i, first), (j, second) in itertools.combinations(paulis, 2):
-            if i != j and not first.commutes(second):
-                raise UndecidedError(
-                    f"Observables L{i:g} and L{j:g} include Paulis that anticommute, so no shot "
-                    "has a value for both. Use expectations or observable_errors."
-                )
+        if self._clashes[0]:
+            raise UndecidedError(
+                "The observables include Paulis that anticommute, so no shot has a value for them "
+                "all. Use expectations or observable_errors."
+            )
 
 
 def _clipped(probability: jax.Array) -> jax.Array:
@@ -242,13 +248,23 @@ def _clipped(probability: jax.Array) -> jax.Array:
     return non_negative(probability) - jax.lax.stop_gradient(jnp.maximum(probability - 1, 0))
 
 
+def _includes_paulis(operations: list[Operation]) -> bool:
+    included = (t for op in operations if op.name == "OBSERVABLE_INCLUDE" for t in op.targets)
+    return not all(target.startswith("rec") for target in included)
+
+
+def noiseless_means(circuit: stim.Circuit) -> np.ndarray:
+    """The mean of (-1)^parity for each detector and then each observable, with no noise."""
+    counts = circuit.num_detectors, circuit.num_observables
+    evaluator = CoherentEvaluator("", unroll(circuit), counts, Selection(()))
+    return evaluator.noiseless_means(range(sum(counts)))
+
+
 def noiseless_parities(circuit: stim.Circuit) -> tuple[np.ndarray, np.ndarray]:
     """The likelier value of each detector and of each observable, with no noise."""
-    operations, counts = unroll(circuit), (circuit.num_detectors, circuit.num_observables)
-    included = (t for op in operations if op.name == "OBSERVABLE_INCLUDE" for t in op.targets)
+    operations = unroll(circuit)
     # Stim is quicker, but knows no rotation and leaves out the values of included Paulis.
-    if all(t.startswith("rec") for t in included) and not any(map(rotations_of, operations)):
+    if not _includes_paulis(operations) and not any(map(rotations_of, operations)):
         return circuit.reference_detector_and_observable_signs()
-    evaluator = CoherentEvaluator("", operations, counts, Selection(()))
-    odd = evaluator.noiseless_means(range(sum(counts))) < -_TIE
-    return odd[: counts[0]], odd[counts[0] :]
+    odd = noiseless_means(circuit) < -_TIE
+    return odd[: circuit.num_detectors], odd[circuit.num_detectors :]

@@ -53,11 +53,14 @@ def undecoded_evaluator(source: Source, selection: Selection) -> ExactEvaluator 
     return shared(key, coherent)
 
 
-def raw_table(source: Source, purpose: str) -> FaultTable:
-    """The table with every detector as it is written."""
+def raw_table(source: Source, purpose: str, observables: bool = True) -> FaultTable:
+    """The table with every detector as it is written. Left out, observables may be random."""
     if isinstance(source, stim.DetectorErrorModel):
         return error_model_faults(source)
-    return circuit_faults(unroll(clifford_source(source, purpose)))
+    operations = unroll(clifford_source(source, purpose))
+    return circuit_faults(
+        [op for op in operations if observables or op.name != "OBSERVABLE_INCLUDE"]
+    )
 
 
 def clifford_source(source: Source, purpose: str) -> Source:

@@ -245,6 +245,8 @@ class CircuitModel(CircuitProperties):
     ) -> SampledRates:
         """The rates among Stim's samples after decoding, for too many decoded detectors."""
         shots, seed, evaluator = as_count(shots, "shots", 1), as_count(seed, "seed"), self.evaluator
+        if seed >> 64:
+            raise JaxqedError(f"seed is {seed}. Stim takes one below 2^64.")
         if is_traced(noise):
             raise JaxqedError("Sampling needs concrete noise. Call it outside jit, grad and vmap.")
         source, predict = clifford_source(self._source, "Sampling"), None

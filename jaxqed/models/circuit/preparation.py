@@ -8,14 +8,16 @@ import stim
 from jaxqed import gf2
 from jaxqed.circuits.checks import data_qubits, measure
 from jaxqed.circuits.operations import Operation, assemble, detect_all_measurements, unroll
-from jaxqed.circuits.rotations import nearest_cliffords
+from jaxqed.circuits.rotations import first_beyond_clifford, nearest_cliffords
 from jaxqed.codes.code import Code
 from jaxqed.codes.paulis import error_columns, product, vector
-from jaxqed.errors import JaxqedError
+from jaxqed.errors import JaxqedError, warn
 from jaxqed.faults.clifford import circuit_faults
 from jaxqed.faults.labels import Labels
+from jaxqed.models.circuit.coherent import noiseless_means
 
 _SEARCHED_QUBITS, _SEARCH_STEPS = 64, 20_000
+_RANDOM, _NEARLY_FIXED = 1e-4, 0.9  # sizes of a noiseless mean
 
 
 def completed(
@@ -26,32 +28,52 @@ def completed(
     qubits = data_qubits(code, data)
     labels = Labels(_with_fixed_logicals(code, qubits, circuit), qubits)
     operations = detect_all_measurements(unroll(circuit))
-
-    def unprepared(j: int, how: str) -> str:
-        order = _matching_order(labels, circuit)
-        if order and tuple(order) != labels.data:
-            remedy = f"It matches in another order of qubits: try data={order} (--data)."
-        elif how == "is -1":
-            remedy = "Flip that stabilizer's sign in the code, or correct it in the circuit."
-        else:
-            remedy = "Give the code in the circuit's qubit order, with logicals that are definite."
-        cause = f"{labels.name(j)} {how}"
-        return f"The circuit does not prepare a basis state of the code: {cause}. {remedy}"
-
-    bare = [
-        op for op in nearest_cliffords(unroll(circuit.without_noise())) if op.name != "DETECTOR"
-    ]
-    bare += labels.readout(labels.paulis)
-    circuit_faults(bare, lambda _, j: unprepared(j, "is random"))
-    for j in np.flatnonzero(assemble(bare).reference_sample()[-labels.bits :]):
-        if j >= code.k:
-            raise JaxqedError(unprepared(int(j), "is -1"))
-    if not circuit.num_detectors:
-        circuit_faults(list(nearest_cliffords(operations)), _random_measurement)
+    bare = [op for op in unroll(circuit.without_noise()) if op.name != "DETECTOR"]
+    if first_beyond_clifford(bare):
+        labels = _best_fixed([Labels(code, qubits), labels], bare, circuit)
+    else:
+        bare = [*nearest_cliffords(bare), *labels.readout(labels.paulis)]
+        circuit_faults(bare, lambda _, j: _unprepared(labels, circuit, j, "is random"))
+        for j in np.flatnonzero(assemble(bare).reference_sample()[-labels.bits :]):
+            if j >= code.k:
+                raise JaxqedError(_unprepared(labels, circuit, int(j), "is -1"))
+        if not circuit.num_detectors:
+            circuit_faults(list(nearest_cliffords(operations)), _random_measurement)
     ending = labels.readout(labels.paulis[: code.k] if final_check else labels.paulis)
     for generator in code.generators if final_check else ():
         ending += [measure(generator, labels.data), Operation("DETECTOR", ("rec[-1]",))]
     return assemble([*operations, Operation("TICK"), *ending])
+
+
+def _unprepared(labels: Labels, circuit: stim.Circuit, j: int, how: str) -> str:
+    order = _matching_order(labels, circuit, True)
+    if not order and labels.code.generators:
+        order = _matching_order(labels, circuit, False)
+    if order and tuple(order) != labels.data:
+        remedy = f"It matches in another order of qubits: try data={order} (--data)."
+    elif how == "is -1":
+        remedy = "Flip that stabilizer's sign in the code, or correct it in the circuit."
+    else:
+        remedy = "Give the code in the circuit's qubit order, with logicals that are definite."
+    cause = f"{labels.name(j)} {how}"
+    return f"The circuit does not prepare a basis state of the code: {cause}. {remedy}"
+
+
+def _best_fixed(candidates: list[Labels], bare: list[Operation], circuit: stim.Circuit) -> Labels:
+    """The labels that a circuit with rotations fixes best, by their exact noiseless means."""
+    each = [noiseless_means(assemble([*bare, *own.readout(own.paulis)])) for own in candidates]
+    labels, means = max(zip(candidates, each, strict=True), key=lambda pair: abs(pair[1]).min())
+    for j, mean in enumerate(means):
+        if abs(mean) < _RANDOM or (mean < 0 and j >= labels.code.k):
+            how = "is random" if abs(mean) < _RANDOM else "is -1"
+            raise JaxqedError(_unprepared(labels, circuit, j, how))
+    if abs(means[j := int(abs(means).argmin())]) < _NEARLY_FIXED:
+        warn(
+            f"Even without noise, {labels.name(j)} has a mean of {means[j]:.3g}, and the rates "
+            "count that distance from a basis state as error. If a magic state is meant, undo its "
+            "rotation at the end with gates tagged noiseless."
+        )
+    return labels
 
 
 def _final_state(circuit: stim.Circuit, data: Iterable[int]) -> stim.TableauSimulator:
@@ -104,12 +126,16 @@ def _random_measurement(_: str, index: int) -> str:
     )
 
 
-def _matching_order(labels: Labels, circuit: stim.Circuit) -> list[int] | None:
-    """A short search for data qubits on which the state has the labels' group, up to signs."""
+def _matching_order(labels: Labels, circuit: stim.Circuit, logicals: bool) -> list[int] | None:
+    """A short search for data qubits on which the state has the labels' group, up to signs.
+
+    Without `logicals`, any state of the code will do.
+    """
     if (size := max(circuit.num_qubits, *(q + 1 for q in labels.data))) > _SEARCHED_QUBITS:
         return None
     simulator = _final_state(circuit, labels.data)
-    wanted, found = error_columns(labels.paulis), error_columns(simulator.canonical_stabilizers())
+    wanted = error_columns(labels.paulis if logicals else labels.paulis[labels.code.k :])
+    found = error_columns(simulator.canonical_stabilizers())
     stack: list[list[int]] = [[]]
     for _ in range(_SEARCH_STEPS):
         if not stack:
@@ -117,8 +143,14 @@ def _matching_order(labels: Labels, circuit: stim.Circuit) -> list[int] | None:
         order = stack.pop()
         # A stabilizer state is fixed by which errors act on it trivially.
         placed = [found[2 * qubit + bit] for qubit in order for bit in (0, 1)]
-        if gf2.dependencies(placed) == gf2.dependencies(wanted[: len(placed)]):
+        trivial = gf2.dependencies(placed)
+        unseen = not any(gf2.combine(wanted, gf2.set_bits(error)) for error in trivial)
+        if unseen and (not logicals or trivial == gf2.dependencies(wanted[: len(placed)])):
             if len(placed) == len(wanted):
-                return order
+                if (
+                    len(trivial) == len(order) or logicals
+                ):  # else the data are entangled with others
+                    return order
+                continue
             stack += [[*order, qubit] for qubit in reversed(range(size)) if qubit not in order]
     return None

@@ -92,14 +92,17 @@ def _error_model(source: Source, graphlike: bool) -> stim.DetectorErrorModel:
     model = source
     if isinstance(source, stim.Circuit):
         options = {"approximate_disjoint_errors": True, "ignore_decomposition_failures": True}
-        model = source.detector_error_model(decompose_errors=True, **options)
+        try:
+            model = source.detector_error_model(decompose_errors=True, **options)
+        except ValueError:  # Stim gives up on a fault that fires very many detectors.
+            model = source.detector_error_model(approximate_disjoint_errors=True)
     # PyMatching would drop these errors without a word.
     for error in (item for item in model.flattened() if graphlike and item.type == "error"):
         for part in error.target_groups():
             if sum(target.is_relative_detector_id() for target in part) > 2:
                 raise JaxqedError(
                     f"Matching cannot decode this circuit: {shorten(error)} fires more than two "
-                    "detectors, and does not split into faults that fire two. Use the decoder "
-                    "'optimal', or a sinter.Decoder for such errors."
+                    "detectors, and does not split into faults that fire two. Compare each check "
+                    "with its last round, or use the decoder 'optimal' or another sinter.Decoder."
                 )
     return model

@@ -22,6 +22,7 @@ from jaxqed.models.circuit.evaluator import CircuitEvaluator, with_underflow
 from jaxqed.models.circuit.postselection import Selection
 from jaxqed.models.compilation import compiled
 from jaxqed.models.decoding.decoders import Predict
+from jaxqed.models.decoding.shots import best_columns
 from jaxqed.models.interface import Settings
 from jaxqed.models.results import Tradeoff
 
@@ -117,7 +118,7 @@ class DecodingEvaluator(CircuitEvaluator):
         """The flips that the decoder predicts for each syndrome."""
         kind = np.min_scalar_type((1 << self._count) - 1)
         if self.predict is None:
-            return self._built_table().argmax(1).astype(kind)
+            return best_columns(self._built_table()).astype(kind)
         fired = np.zeros((len(self._syndromes), self.table.detectors), bool)
         for row, vector in zip(fired, self._syndromes, strict=True):
             row[list(gf2.set_bits(vector))] = True

@@ -1,7 +1,7 @@
 """A circuit's single shots: what they say of the observables, and of the noise."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache
 from typing import Any
 
 import jax
@@ -13,28 +13,26 @@ from jaxqed.models.decoding.shots import Shots, checked_events
 
 
 class Likelihoods:
-    """`build` gives the table with every detector as it is written."""
+    """`build` gives the table with every detector as it is written, with observables or without."""
 
-    def __init__(self, build: Callable[[], FaultTable]) -> None:
-        self._build = build
+    def __init__(self, build: Callable[[bool], FaultTable]) -> None:
+        self._table = cache(build)
         self._plans: dict[range, Shots] = {}
-
-    @cached_property
-    def table(self) -> FaultTable:
-        return self._build()
 
     def shots(self, observables: range) -> Shots:
         if observables not in self._plans:
-            self._plans[observables] = Shots(self.table, observables)
+            self._plans[observables] = Shots(self._table(bool(observables)), observables)
         return self._plans[observables]
 
     def log_likelihood(self, cases: jax.Array, events: Any) -> jax.Array:
-        ends, logs = self.shots(range(0))(cases, checked_events(events, self.table.detectors))
+        shots = self.shots(range(0))
+        ends, logs = shots(cases, checked_events(events, shots.detectors))
         possible = ends[:, 0] != 0
         return jnp.where(possible, jnp.log(jnp.where(possible, ends[:, 0], 1)) + logs, -jnp.inf)
 
     def posterior(self, cases: jax.Array, events: Any) -> jax.Array:
-        events, count = checked_events(events, self.table.detectors), self.table.observables
+        table = self._table(True)
+        events, count = checked_events(events, table.detectors), table.observables
         parts = [jnp.zeros((len(events), 0))]
         for start in range(0, count, KEPT_OBSERVABLES):
             ends, _ = self.shots(range(start, min(start + KEPT_OBSERVABLES, count)))(cases, events)

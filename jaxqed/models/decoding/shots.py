@@ -124,4 +124,10 @@ _batch = compiled(Shots.batch)
 
 def likeliest(shots: Shots, cases: jax.Array, events: np.ndarray) -> np.ndarray:
     """The optimal decoder's flips for each shot."""
-    return shots(cases, events)[0].argmax(1)[:, None] >> np.arange(shots.keep) & 1 == 1
+    return best_columns(shots(cases, events)[0])[:, None] >> np.arange(shots.keep) & 1 == 1
+
+
+def best_columns(table: np.ndarray) -> np.ndarray:
+    """The first of each row's largest entries. Rounding, which differs by plan, settles no tie."""
+    tie = 1e-10 if table.dtype == np.float64 else 1e-4
+    return (table >= (1 - tie) * table.max(1, keepdims=True)).argmax(1)

@@ -175,3 +175,44 @@ def test_stand_ins_are_never_taken_for_clifford_gates():
         jaxqed.CycleModel(jaxqed.Code.named("4,2,2"), gate=stim.Circuit("I[R_Z(theta=0.1*pi)] 0"))
     with pytest.warns(jaxqed.JaxqedWarning, match="ignored"):
         model_of("I_ERROR[leakage](0.1) 0")
+
+
+def including(text):
+    return model_of(text.replace("|", "\n").replace("L(", "OBSERVABLE_INCLUDE("))
+
+
+def test_included_paulis_commute_as_products_and_in_time():
+    split = including("RX 0|CX 0 1|R_Z(0.1) 0|X_ERROR(0.1) 0|L(0) X0|L(0) X1|L(1) Z0|L(1) Z1")
+    close(split.rates().logical_error, 1 - 0.9 * np.cos(0.05 * np.pi) ** 2)
+    apart = including("RX 0|T 0|Z_ERROR(0.01) 0|T_DAG 0|L(0) X0|R 0|X_ERROR(0.01) 0|L(1) Z0")
+    close(apart.rates().logical_error, 0.0199)
+    for text in ("R_Y(0.25) 0|L(0) Z0|H 0|L(1) Z0", "L(0) X0|L(1) Z0|R_X(0.1) 0|L(0) X0|L(1) Z0"):
+        with pytest.raises(jaxqed.JaxqedError, match="anticommute"):
+            including(text).rates()
+    with pytest.warns(jaxqed.JaxqedWarning, match="does not commute with what is read"):
+        including("R_Y(0.25) 0|L(0) X0|M 0|DETECTOR rec[-1]").expectations()
+
+
+def test_the_floor_covers_a_long_run_of_equal_rotations():
+    turns = "REPEAT 200 {|R_Z(0.49) 0|R_Z(-0.49) 0|}"
+    with pytest.warns(jaxqed.JaxqedWarning, match="off by 4e-14"):
+        found = including(f"RX 0|{turns}|Z_ERROR(1e-12) 0|MX 0|L(0) rec[-1]").rates()
+    close(found.logical_error, 1e-12, 0, 4e-14)
+
+
+def test_a_preparation_is_judged_by_its_true_gates():
+    def prepared(gates):
+        circuit = parse_circuit(f"RX 0\nCX 0 1\n{gates}", "the test")
+        return jaxqed.CircuitModel.preparation(circuit, jaxqed.Code(["XX"], ["ZZ"]), p=0)
+
+    prepared("S 0\nT_DAG 0 0")
+    with pytest.warns(jaxqed.JaxqedWarning, match=r"stabilizer 0 .* mean of 0.707"):
+        prepared("T 0")
+    with pytest.raises(jaxqed.JaxqedError, match=r"stabilizer 0 .* is random"):
+        prepared("T 0 0")
+
+
+@pytest.mark.parametrize("tag", ["RX(theta=0.1*pi)", "mine,R_X(theta=0.1*pi)"])
+def test_a_misspelt_rotation_is_refused(tag):
+    with pytest.raises(jaxqed.JaxqedError, match="looks like a rotation"):
+        model_of(f"I[{tag}] 0\n{READ}")

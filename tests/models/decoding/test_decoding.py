@@ -216,3 +216,35 @@ def fails(events):
 def test_clear_errors(job, message):
     with pytest.raises(JaxqedError, match=message):
         job()
+
+
+def test_exact_and_sampled_rates_settle_ties_alike():
+    checks = "".join(f"DETECTOR rec[-{i}] rec[-{i + 1}]\n" for i in (1, 2, 3))
+    text = f"X_ERROR[a](0.013) 0 1\nX_ERROR(0.013) 2 3\nM 0 1 2 3\n{checks}"
+    model = CircuitModel(
+        stim.Circuit(text + "OBSERVABLE_INCLUDE(0) rec[-1]"), [], decoder="optimal"
+    )
+    found = model.sampled(100_000, {"tag:a": 10})
+    # A tie is read as no flip, so it is wrong if the last bit is one of the two.
+    p = np.array([0.13, 0.13, 0.013, 0.013])
+    bits = np.arange(16)[:, None] >> np.arange(4) & 1
+    wanted = np.where(bits, p, 1 - p).prod(1)[bits.sum(1) + bits[:, 3] > 2].sum()
+    close(model.rates({"tag:a": 10}).logical_error, wanted)
+    close(found.logical_error, wanted, 0, 4 * found.standard_error)
+
+
+def test_a_likelihood_needs_no_definite_observable():
+    text = "H 0\nX_ERROR(0.05) 1\nM 0 1\nDETECTOR rec[-1]\nOBSERVABLE_INCLUDE(0) rec[-2]"
+    close(CircuitModel(stim.Circuit(text)).log_likelihood([[0], [1]]), np.log([0.95, 0.05]))
+
+
+def test_matching_names_checks_that_are_not_compared():
+    circuit = stim.Circuit("X_ERROR(0.01) 0\nM(0.01) 0\nDETECTOR rec[-1]") * 100
+    with pytest.raises(JaxqedError, match="Compare each check with its last round"):
+        CircuitModel(circuit, "none", decoder="matching").sampled(10)
+
+
+def test_an_order_is_suggested_for_any_state_of_the_code():
+    circuit, code = stim.Circuit("H 0\nCX 0 2\nH 1\nCX 1 3\nS 0"), jaxqed.Code(["ZZII", "IIZZ"])
+    with pytest.raises(JaxqedError, match=r"try data=\[0, 2, 1, 3\]"):
+        CircuitModel.preparation(circuit, code)
