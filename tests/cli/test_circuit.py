@@ -65,6 +65,14 @@ def test_expectations(cli):
     assert found["logical_error"] is None and "no detectors" in found["notes"][0]
 
 
+def test_expectations_beside_a_post_selected_observable(cli):
+    includes = "OBSERVABLE_INCLUDE(0) rec[-2]\nOBSERVABLE_INCLUDE(1) rec[-1]"
+    Path("r.stim").write_text(f"H 0\nX_ERROR(0.1) 1\nM 0 1\n{includes}")
+    found = cli.json("circuit r.stim --expectations --postselect L1 --budget")
+    close([found["acceptance"], *found["expectations"]], [0.9, 0, 1])
+    close(found["budget"]["discard"]["classes"]["X_ERROR"], 1)
+
+
 def test_survivors(cli):
     shots = cli.json("circuit three.stim --survivors 500")["shots"]
     assert binom.sf(499, shots, 0.73) >= 0.99 > binom.sf(499, shots - 1, 0.73)

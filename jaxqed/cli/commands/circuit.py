@@ -11,13 +11,14 @@ import numpy as np
 import stim
 
 import jaxqed
-from jaxqed.circuits.operations import rewritten, unroll
+from jaxqed.circuits.operations import Operation, rewritten, unroll
 from jaxqed.cli import advice, error_budget, hosts, options, output, subjects
 from jaxqed.cli.origins import Origin, origins
 from jaxqed.cli.pictures import picture, require_picture
 from jaxqed.errors import JaxqedError
 from jaxqed.models.circuit.evaluator import UndecidedError
 from jaxqed.models.circuit.model import CircuitModel
+from jaxqed.models.circuit.postselection import Selection
 from jaxqed.models.results import Tradeoff
 
 _LISTED = 30
@@ -68,6 +69,7 @@ def run(args: argparse.Namespace) -> None:
     hosts.join(args)
     whole = subjects.load_circuit(args)
     model, noise = subjects.estimated(args, whole), subjects.load_noise(args, whole)
+    model = _with_rates(whole, noise) if args.expectations else model
     budget = error_budget.find_budget(args, model, noise)
     if args.sample is not None:
         with output.progress("sampling", args.sample) as advance:
@@ -75,7 +77,9 @@ def run(args: argparse.Namespace) -> None:
         result = {"method": "sampled", **found}
         result["sampled_shots"] = result.pop("shots")
     else:
-        result = _estimate(args, model, noise) if args.estimate else _exact(args, whole, noise)
+        result = (
+            _estimate(args, model, noise) if args.estimate else _exact(args, whole, model, noise)
+        )
     shots = advice.shots_entry(args, result["acceptance"])
     curve, notes = whole.tradeoff(noise) if args.tradeoff else None, _notes(whole, result)
     gates = _origins(args, whole) if budget else []
@@ -108,24 +112,32 @@ def run(args: argparse.Namespace) -> None:
         error_budget.print_budget(budget, args.worst, gates)
 
 
+def _with_rates(model: CircuitModel, noise: dict[str, float]) -> CircuitModel:
+    """The model, or if its observables have only means, the same with just those post-selected."""
+    try:
+        jax.eval_shape(model.evaluator.rates, model.evaluator.check(noise))
+    except UndecidedError:
+        kept = model.evaluator.selection.observables
+
+        def renumbered(op: Operation) -> list[Operation]:
+            if op.name != "OBSERVABLE_INCLUDE":
+                return [op]
+            return [op._replace(args=(i,)) for i, j in enumerate(kept) if j == op.args[0]]
+
+        names = Selection(model.postselected, tuple(range(len(kept)))).names()
+        return CircuitModel(stim.Circuit(rewritten(model.circuit, renumbered)), names)
+    return model
+
+
 def _exact(
-    args: argparse.Namespace, model: CircuitModel, noise: dict[str, float]
+    args: argparse.Namespace, model: CircuitModel, rated: CircuitModel, noise: dict[str, float]
 ) -> dict[str, Any]:
     cost = model.cost()
-    result: dict[str, Any] = {"method": "exact", "width": cost.width}
-    try:
-        rates = output.watched("rates", cost, partial(model.rates, noise))
-        each = [rates.logical_error] * model.observables
-        if model.observables > 1 or model.evaluator.selection.observables:
-            each = output.watched(
-                "observables", cost, partial(model.observable_errors, noise)
-            ).tolist()
-    except UndecidedError:
-        if not args.expectations or model.evaluator.selection.observables:
-            raise
-        text = rewritten(model.circuit, lambda op: [op] * (op.name != "OBSERVABLE_INCLUDE"))
-        rates, each = CircuitModel(stim.Circuit(text), model.postselected).rates(noise), []
-    result |= {**vars(rates), "observable_errors": each}
+    rates = output.watched("rates", cost, partial(rated.rates, noise))
+    each = [rates.logical_error] * model.observables * (rated is model)
+    if len(each) > 1 or (each and model.evaluator.selection.observables):
+        each = output.watched("observables", cost, partial(model.observable_errors, noise)).tolist()
+    result = {"method": "exact", "width": cost.width, **vars(rates), "observable_errors": each}
     if args.expectations:
         job = partial(model.expectations, noise)
         result["expectations"] = output.watched("expectations", cost, job).tolist()
@@ -138,6 +150,8 @@ def _estimate(args: argparse.Namespace, model: Any, noise: dict[str, float]) -> 
         for found in model.failing_sets(args.worst)
     ]
     about = {"fault_distance": model.fault_distance, "shares": model.shares, "failing_sets": sets}
+    if model.observables > 1:
+        about["observable_errors"] = model.observable_errors(noise).tolist()
     return {"method": "estimate", **vars(model.rates(noise)), **about}
 
 

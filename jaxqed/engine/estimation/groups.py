@@ -8,7 +8,7 @@ import numpy as np
 from jaxqed.engine.estimation import kernels
 from jaxqed.engine.estimation.graph import Graph
 from jaxqed.engine.estimation.growth import Level
-from jaxqed.engine.estimation.sample import GROUPS, Sample, scatter
+from jaxqed.engine.estimation.sample import GROUPS, HIDDEN_SHARES, Sample, scatter
 
 
 class Pool(NamedTuple):
@@ -35,17 +35,19 @@ class Groups:
     """`whole` has every set of the smallest sizes. `ratios` are the true odds over the graph's."""
 
     def __init__(self, graph: Graph, ratios: np.ndarray, whole: list[Level]) -> None:
-        self._graph, self._ratios, self._runs = graph, ratios, 0
+        self._graph, self._ratios, self._runs, self._grown = graph, ratios, 0, 1.0
         self._pools: list[list[Pool]] = [[] for _ in range(GROUPS)]
         self._pools.append([self._pool(level, 1) for level in whole])
-        self._efforts, self._tallies = np.zeros(GROUPS), np.zeros((GROUPS + 1, 2, 3))
+        self._efforts, self._tallies = np.zeros(GROUPS), np.zeros((GROUPS + 1, 2, 4))
         self._tally(GROUPS)
 
     def add(
-        self, levels: list[Level], effort: float, kept: list[int], rng: np.random.Generator
+        self, levels: list[Level], population: float, kept: list[int], rng: np.random.Generator
     ) -> None:
         """Put a run in the next group, and keep at most `kept` sets of each size from 2 there."""
         group, pools = self._runs % GROUPS, []
+        # Variance falls faster than the population grows, as fewer levels are thinned.
+        effort = (population / 1024) ** 2
         steps = list(zip(levels, kept, strict=True))[len(self._pools[GROUPS]) - 1 :]
         for i, (level, most) in enumerate(steps):
             both = [*self._pools[group][i : i + 1], self._pool(level, effort)]
@@ -56,7 +58,7 @@ class Groups:
             pools.append(Pool(sets[chosen], masses[:size], plain[chosen]))
         self._pools[group] = pools
         self._efforts[group] += effort
-        self._runs += 1
+        self._runs, self._grown = self._runs + 1, self._grown + population
         self._tally(group)
 
     def standing(self) -> Standing:
@@ -64,12 +66,13 @@ class Groups:
         tallies = self._tallies / np.append([effort] * GROUPS, 1)[:, None, None]
         true, steered = tallies[..., 1].sum(0)
         # Where the true sum vanishes, the search is judged by the odds that steer it.
-        sums, sizes, lucks = tallies[:, int(true <= 1e-9 * steered)].T
+        sums, sizes, lucks, chanced = tallies[:, int(true <= 1e-9 * steered)].T
         # Terms of both signs may cancel exactly, and then no relative precision can be reached.
         if not (total := max(sums.sum(), 0.02 * sizes.sum())):
             return Standing(0, math.inf, math.inf)
         variance = scatter(sums[:GROUPS] / total, self._efforts / effort)
-        return Standing(total, math.sqrt(variance), np.hypot.reduce(lucks) / total)
+        error = math.hypot(math.sqrt(variance), HIDDEN_SHARES / self._grown * chanced.sum() / total)
+        return Standing(total, error, np.hypot.reduce(lucks) / total)
 
     def totals(self) -> np.ndarray:
         """The mass of each size from 1, once every group has a run."""
@@ -93,6 +96,7 @@ class Groups:
             self._efforts / effort,
             depth,
             promise,
+            self._grown,
         )
 
     def _pool(self, level: Level, effort: float) -> Pool:
@@ -100,7 +104,7 @@ class Groups:
         return Pool(level.sets, effort * level.masses, effort * plain)
 
     def _tally(self, group: int) -> None:
-        """Its sum, absolute sum and noise of single sets, at the true odds and at the graph's."""
+        """Its sum, absolute sum, noise of single sets and lucky part, at both kinds of odds."""
         pools = self._pools[group]
         masses = np.concatenate([pool.masses for pool in pools])
         ratios = np.concatenate([self._ratios[pool.sets].prod(1) for pool in pools])
@@ -108,4 +112,4 @@ class Groups:
         for i, values in enumerate((masses * ratios, masses)):
             unit = abs(values).max(initial=1e-307)
             noise = unit * np.sum((values * luck / unit) ** 2) ** 0.5
-            self._tallies[group, i] = values.sum(), abs(values).sum(), noise
+            self._tallies[group, i] = values.sum(), abs(values).sum(), noise, abs(values) @ luck**2

@@ -10,6 +10,9 @@ import numpy as np
 from jaxqed.engine.estimation.flips import sum_by
 
 GROUPS = 32
+# Equal sets scatter little, yet a kind that the score slights can be missed by every run. One such
+# kind was measured to hold this many of the grown sets' shares.
+HIDDEN_SHARES = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +32,7 @@ class Sample:
     efforts: np.ndarray  # of each group; they sum to 1
     depth: int  # the largest size that was sought
     promise: float  # a rough bound on the sum over larger sets; 0 if there are none
+    grown: float  # the sets that grew on from each size, in all runs together
 
     @cached_property
     def starts(self) -> np.ndarray:
@@ -57,7 +61,8 @@ class Sample:
         total = abs(values).sum()
         unit = xp.where(total > 0, total, 1)  # squares of the values themselves could underflow
         variance = scatter(sum_by(self.groups, values / unit, GROUPS + 1, xp)[:-1], self.efforts)
-        spread = xp.hypot(unit * xp.sqrt(variance), self._unseen(rises, mean, xp))
+        hidden = HIDDEN_SHARES / self.grown * (abs(values) * (1 - self.chances)).sum()
+        spread = xp.hypot(unit * xp.sqrt(variance), xp.hypot(self._unseen(rises, mean, xp), hidden))
         return spread, self._tail(values, xp)
 
     def _by_size(self, values: Any, xp: Any) -> Any:

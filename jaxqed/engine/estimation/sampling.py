@@ -116,8 +116,7 @@ class _Search:
                 for size, levels in runs:
                     if len(levels) < len(shares):
                         return False
-                    # Variance falls faster than the population grows, as fewer levels are thinned.
-                    groups.add(levels, (size / population) ** 2, kept, rng)
+                    groups.add(levels, size, kept, rng)
                     standing, count = groups.standing(), count + 1
                     self.progress(standing.error if count > 4 else math.inf)
                     # Stopping at the first lucky moment would favour error bars that are too small.

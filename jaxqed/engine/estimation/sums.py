@@ -83,6 +83,41 @@ class Sums:
         """Whether failing sets exist, but none was found."""
         return not len(self.failing.sizes) and self.failing.promise > 0
 
+    def is_crowded_out(self, cases: np.ndarray) -> bool:
+        """Whether the failing sets were mostly sought among faults that `cases` rule out."""
+        ratios = self.flips.odds(cases, np).odds / self.steering
+        found = self.failing.masses @ abs(self.failing.products(ratios, np))
+        return bool(found < 0.1 * self.failing.masses.sum())
+
+    def observable_errors(self, cases: jax.Array) -> jax.Array:
+        """The chance that each observable is flipped, given acceptance."""
+        bad, _ = self._terms(self.flips.odds(cases).odds / self.steering, jnp)
+        sets, observables = self._flipped
+        angles = sum_by(observables, self._angles(bad, jnp)[sets], self.flips.observables)
+        return jnp.maximum(-jnp.expm1(-2 * angles) / 2, 0) * (
+            jnp.nan if self.is_empty_handed else 1
+        )
+
+    @cached_property
+    def _flipped(self) -> tuple[np.ndarray, np.ndarray]:
+        """Pairs of a failing set and an observable that it flips."""
+        from scipy.sparse import coo_array, csr_array
+
+        count, sample = self.flips.observables, self.failing
+        pairs = [(i, row) for i, mask in enumerate(self.flips.masks) for row in mask if row < count]
+        shape, ends = (len(self.steering), count), np.append(0, np.cumsum(sample.sizes))
+        by_flip = coo_array(([1] * len(pairs), np.reshape(pairs, (-1, 2)).T.astype(int)), shape)
+        by_set = csr_array(
+            (np.ones_like(sample.members), sample.members, ends), (len(ends) - 1, shape[0])
+        )
+        found = (by_set @ by_flip).tocoo()
+        return found.row[found.data % 2 == 1], found.col[found.data % 2 == 1]
+
+    def _angles(self, bad: Terms, xp: Any) -> Any:
+        """The inverse tanh of each failing set's odds, which adds among sets of one effect."""
+        angles = bad.values * _over_argument(xp.arctanh, bad.odds, 0, xp)
+        return angles / (1 + _OVERLAP * xp.maximum(bad.harmless, 0))
+
     def _terms(self, ratios: Any, xp: Any) -> list[Terms]:
         samples, sites = (self.failing, self.harmless), self.flips.sites
         products = [sample.products(ratios, xp) for sample in samples]
@@ -104,8 +139,7 @@ class Sums:
     def _error(self, bad: Terms, xp: Any) -> Any:
         """Failing sets that flip the same observables cancel in pairs."""
         classes, count, parities = self._classes
-        angles = bad.values * _over_argument(xp.arctanh, bad.odds, 0, xp)
-        angles = sum_by(classes, angles / (1 + _OVERLAP * xp.maximum(bad.harmless, 0)), count, xp)
+        angles = sum_by(classes, self._angles(bad, xp), count, xp)
         if parities is None:
             return -xp.expm1(-xp.log1p(xp.tanh(angles)).sum())
         return (0 - xp.expm1(-2 * parities @ angles)).mean()

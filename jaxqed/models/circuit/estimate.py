@@ -92,6 +92,15 @@ class EstimatedModel(CircuitProperties):
             **{name: found[name] for name in names}, reliable=found["reliable"] > 0
         )
 
+    def observable_errors(self, noise: Noise | None = None) -> jax.Array:
+        """The chance that each observable is flipped, given acceptance.
+
+        Each is a part of the logical error, and is uncertain by about its `standard_error` or less.
+        """
+        self.rates(noise)  # for its warnings
+        settings = self.evaluator.check(noise)
+        return jitted(EstimateEvaluator.observable_errors, self.evaluator)(settings)
+
     @cached_property
     def fault_distance(self) -> int | None:
         """The fewest faults found to give an undetected logical error; None if none do.
@@ -167,18 +176,25 @@ def estimate(
         raise JaxqedError(f"precision is {precision:g}. Give a fraction, such as 0.05 for 5%.")
     seed, max_seconds = as_count(seed, "seed"), float(as_scalar(max_seconds, "max_seconds"))
     strengths = base.noise.strengths(base.check(noise), np)
-    # A location without noise is sampled too, so that it has a slope and can be given some.
-    noisy = strengths[strengths > 0]
-    steering = np.where(strengths > 0, strengths, 1e-2 * np.median(noisy) if len(noisy) else 1e-3)
-    cases, steering = (concrete_cases(base, own) for own in (strengths, steering))
-    steering = np.where(steering > 0, steering, 1e-6 * base.noise.shares)
+    cases, noisy = concrete_cases(base, strengths), strengths[strengths > 0]
+    typical = np.median(noisy) if len(noisy) else 0.1
 
     announce("searching for failing sets")
     from jaxqed.engine.estimation.sampling import search  # Numba is slow to import
 
     flips = Flips(_channels(base), len(base.error_rows), base.noise.shares > 0)
-    report = progress or (lambda _: None)
-    sums, finished = search(flips, cases, steering, precision, seed, start + max_seconds, report)
+    report, tries = progress or (lambda _: None), []
+    # A location without noise is sampled too, so that it has a slope and can be given some. If
+    # its sets crowd out those that can occur, it is made fainter.
+    for faint in (1e-2, 1e-10, 1e-30):
+        steering = concrete_cases(base, np.where(strengths > 0, strengths, faint * typical))
+        steering = np.where(steering > 0, steering, 1e-6 * base.noise.shares)
+        tries.append(search(flips, cases, steering, precision, seed, start + max_seconds, report))
+        sums, finished = tries[-1]
+        if not finished or len(noisy) in (0, len(strengths)) or not sums.is_crowded_out(cases):
+            break
+    else:
+        sums, finished = tries[0]
     if not finished:
         warn(
             f"The estimate ran out of its {max_seconds:g} s before it could be sure of a precision "

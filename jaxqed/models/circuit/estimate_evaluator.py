@@ -67,6 +67,9 @@ class EstimateEvaluator(CircuitEvaluator):
     ) -> dict[str, jax.Array]:
         return self._labelled(self.sums.rates(cases), cases.max(initial=0))
 
+    def observable_errors(self, settings: Settings) -> jax.Array:
+        return self.by_observable(self.sums.observable_errors(self.cases(settings)))
+
     def concrete_rates(self, settings: Settings) -> dict[str, jax.Array]:
         """`rates` in NumPy, where they take less time than JAX would to compile them."""
         cases = concrete_cases(self, self.noise.strengths(settings, np))

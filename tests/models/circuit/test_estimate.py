@@ -296,3 +296,34 @@ def test_published_circuits(public, name, distance):
         assert_holds(wide.rates({"scale": scale}), 1 - discard, logical_error, 0.03)
         close(wide.rates({"scale": scale}).discard, discard, 1e-6)
     assert wide.fault_distance == distance
+
+
+def test_each_observables_error():
+    model = error_model([(0.01, "D0 L0"), (0.02, "D0 L1"), (0.03, "D0")])
+    found = estimated(model)
+    pairs = np.array([0.01 * 0.02 * 0.97, 0.01 * 0.98 * 0.03, 0.99 * 0.02 * 0.03])
+    wanted = (pairs[0] + pairs[1:]) / (pairs.sum() + 0.99 * 0.98 * 0.97)
+    close(found.observable_errors(), wanted, 0, float(found.rates().standard_error))
+
+
+def repetition(distance, rounds):
+    noise = {"after_clifford_depolarization": 1e-3, "before_measure_flip_probability": 1e-3}
+    return stim.Circuit.generated(
+        "repetition_code:memory", distance=distance, rounds=rounds, **noise
+    )
+
+
+def test_a_fault_that_cannot_occur_does_not_crowd_out_the_others():
+    circuit = repetition(9, 2)
+    never = stim.Circuit("E(0) " + " ".join(f"X{q}" for q in range(0, 17, 2)))
+    found = estimated(circuit[:1] + never + circuit[1:])
+    assert found.rates().reliable and found.fault_distance == 9
+    close(found.rates().logical_error, CircuitModel(circuit).rates().logical_error, 0.02)
+
+
+@pytest.mark.slow
+def test_equal_rounds_do_not_make_the_error_bar_too_small():
+    model = CircuitModel(repetition(3, 2000))
+    for seed in range(4):
+        found = model.estimated(seed=seed).rates()
+        close(found.logical_error, model.rates().logical_error, 0, 3 * found.standard_error)
