@@ -31,7 +31,11 @@ def execute(
     leaves = step_distributions(plan.mixing, plan.rank, probabilities, problem.signed, flips)
     if len(plan.shifts):
         state = sum_of_slices(
-            lambda own: contract(plan, own, listener), leaves, plan.shifts, problem.keep
+            lambda own: contract(plan, own, listener),
+            leaves,
+            plan.shifts,
+            problem.keep,
+            plan.schedule.cost.memory,
         )
     else:
         state = contract(plan, leaves, listener)

@@ -48,32 +48,41 @@ def jitted(function: Callable[..., Any], owner: Any, static: tuple[int, ...] = (
         reference = weakref.ref(owner)
 
         def bound(*args: Any) -> Any:
-            def of_arrays(*arrays: Any) -> Any:
-                given = iter(arrays)
-                own = (x if i in static else next(given) for i, x in enumerate(args, 1))
-                return function(reference(), *own)
-
-            return _laid_out_by_xla(
-                of_arrays, [x for i, x in enumerate(args, 1) if i not in static]
-            )
+            return _laid_out_by_xla(functools.partial(function, reference()), args, static)
 
         bound.__name__ = function.__name__
         known[function] = jax.jit(bound, static_argnums=[i - 1 for i in static])
+    if jax.sharding.get_abstract_mesh().explicit_axes:
+        # From inside the jit alone, reverse mode would pass its residuals with explicit axes.
+        return lambda *args: _laid_out_by_xla(known[function], args, static)
     return known[function]
 
 
-def _laid_out_by_xla(function: Callable[..., _T], args: list[Any]) -> _T:
+def _laid_out_by_xla(function: Callable[..., _T], args: tuple, static: tuple[int, ...]) -> _T:
     """On a mesh with explicit axes, JAX would ask for the sharding of every gather and scatter."""
-    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args)]
+
+    def of_arrays(*arrays: Any) -> _T:
+        given = iter(arrays)
+        return function(*(x if i in static else next(given) for i, x in enumerate(args, 1)))
+
+    arrays = [x for i, x in enumerate(args, 1) if i not in static]
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arrays)]
     for mesh in (jax.sharding.get_abstract_mesh(), *meshes):
         if mesh.explicit_axes:
             with jax.sharding.use_abstract_mesh(mesh):
                 whole = jax.sharding.PartitionSpec()
                 automatic = jax.sharding.auto_axes(
-                    function, axes=mesh.explicit_axes, out_sharding=whole
+                    of_arrays, axes=mesh.explicit_axes, out_sharding=whole
                 )
-                return automatic(*args)
+                return automatic(*jax.tree.map(_on_mesh, arrays))
     return function(*args)
+
+
+def _on_mesh(leaf: Any) -> Any:
+    """A tangent that is on no mesh would get its cotangent back with the automatic axes."""
+    if isinstance(leaf, jax.core.Tracer):
+        return jax.sharding.reshard(leaf, jax.typeof(leaf).sharding.spec)
+    return leaf
 
 
 def _follow_precision() -> None:

@@ -32,6 +32,7 @@ def run(program, **environment):
 MESHES = """
     scales = np.array([0.5, 1.0, 1.5, 2.0])
     wanted = [float(f(scale)) for scale in scales]
+    slope = float(jax.jacfwd(f)(1.0))
     for kind in (jax.sharding.AxisType.Explicit, jax.sharding.AxisType.Auto):
         mesh = jax.make_mesh((4,), ("x",), (kind,))
         spread = jax.device_put(scales, NamedSharding(mesh, P("x")))
@@ -42,6 +43,7 @@ MESHES = """
             close(f(1.0), wanted[1])
             close(jax.jit(jax.vmap(f))(spread), wanted)
             close(swept(scales)["logical_error"], wanted)
+            close([jax.grad(f)(1.0), jax.vmap(jax.grad(f))(spread)[1]], slope)
 """
 SUBJECTS = {
     "circuit": """
@@ -77,6 +79,11 @@ def test_slices_spread_over_devices():
         value, slope = jax.jvp(f, (weights,), (weights,))
         close(value, whole_register(problem, weights))
         close(jax.grad(lambda w: f(w)[1])(weights) @ weights, slope[1])
+        # CPU devices share one memory, which here holds two slices.
+        import os
+        tree = random_tree(problem, 5).sliced().sliced().sliced()
+        os.environ["JAXQED_MEMORY_GIB"] = str(2.5 * tree.cost.memory / 2**30)
+        assert "num_partitions = 2" in ending(tree).lower(weights).as_text()
         """,
         JAX_NUM_CPU_DEVICES="4",
     )
@@ -122,3 +129,21 @@ def test_two_thousand_models_run_in_flat_memory():
         maps, mebibytes = np.subtract(usage(), before)
         assert maps < 500 and mebibytes < 100, (maps, mebibytes)
     """)
+
+
+@pytest.mark.slow
+def test_a_long_job_in_float32():
+    run(
+        """
+        model, weak = named("4,2,2"), {"eps": 1e-8, "eta": 1e-8}
+        job = jaxqed.optimize.interval(model, weak, "error", depth=10**6, max_m=1).outcome
+        close(job.acceptance, model.trajectory(weak, 1, 10**6).acceptance[-1], 1e-4)
+        found = jaxqed.optimize.budget(model, NOISE, {"eta": 1}, 0, m=50, depth=1000)
+        close(found.value, model.trajectory(NOISE, 50, 20).infidelity[-1], 1e-4)
+        decoded = jaxqed.CircuitModel(generate.memory(3, 1, 0.01), [], decoder="optimal")
+        for method in (decoded.observable_errors, decoded.tradeoff):
+            with pytest.warns(jaxqed.JaxqedWarning, match="underflow"):
+                method({"scale": 1e-22})
+        """,
+        JAX_ENABLE_X64="0",
+    )

@@ -13,16 +13,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxqed import gf2
+from jaxqed import gf2, limits
 from jaxqed.engine.state import State, scan
 
 
 def sum_of_slices(
-    contract: Callable[[jax.Array], State], leaves: jax.Array, shifts: np.ndarray, keep: int
+    contract: Callable[[jax.Array], State],
+    leaves: jax.Array,
+    shifts: np.ndarray,
+    keep: int,
+    memory: int,
 ) -> State:
+    """Each slice takes `memory` bytes."""
     # Inside a caller's mesh, or a sweep's, the devices are already spoken for.
-    devices = jax.devices() if jax.sharding.get_abstract_mesh().empty else [None]
+    devices: Any = jax.devices() if jax.sharding.get_abstract_mesh().empty else [None]
     count = min(1 << len(devices).bit_length() - 1, 1 << len(shifts))
+    if count > 1 and jax.default_backend() == "cpu":
+        # A host's CPU devices share its memory, so only some of them may hold a slice at once.
+        room = max(limits.memory_limit() // memory, 1)
+        devices = [d for i, d in enumerate(devices) if i % jax.local_device_count() < room]
+        count = min(count, 1 << len(devices).bit_length() - 1)
     table = gf2.span_table(shifts.T).T.astype(np.int32)
 
     @jax.checkpoint

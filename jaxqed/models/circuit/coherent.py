@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import stim
 
+from jaxqed import limits
 from jaxqed.arguments import as_floats, is_traced, ratio
 from jaxqed.circuits.operations import Operation, unroll
 from jaxqed.circuits.rotations import rotations_of
@@ -35,6 +36,7 @@ from jaxqed.models.precision import epsilon, is_single
 
 _TIE = 1e-9
 _MARGIN = 100
+_ROW_BYTES = 2**25  # the memory that saving one run of the plan is worth
 _WAYS_OUT = (
     "Each rotation by other than a multiple of pi/2 can add a bit. Use fewer of them, or replace "
     "small ones by their Pauli channels, which can be estimated at any width."
@@ -84,6 +86,7 @@ class CoherentEvaluator(CircuitEvaluator):
         self._branches = len(turns) + sum(len(op.targets) for op in operations if op.is_damping)
         self.noise_keys += ("angles",)
         self._sums: dict[tuple, _Sum] = {}
+        self._means: dict[int, float] = {}
 
     def _sum(self, required: Sequence[int], kept: Sequence[int], all_angles: bool) -> _Sum:
         if (key := (tuple(required), tuple(kept), all_angles)) not in self._sums:
@@ -95,22 +98,25 @@ class CoherentEvaluator(CircuitEvaluator):
         """The mean of (-1)^parity for each row, at the written angles and with no noise.
 
         Asking for a parity to be 0 or 1 with equal chance sums it out, and the slope by that chance
-        is its mean. So one gradient gives them all.
+        is its mean. So one gradient gives them all, unless that would take much memory.
         """
         whole = _Sum(signed_table(self._probes, self.table, rows, (), noisy=False))
 
         def log_chance(values: jax.Array) -> jax.Array:
-            return jnp.log(whole(jnp.zeros(len(self.table.written)), self.angles, values)[0][0])
+            ends, log = whole(jnp.zeros(len(self.table.written)), self.angles, values)
+            return jnp.log(non_negative(ends[0])) + log
 
+        even, needed = np.full(len(rows), 0.5), whole.schedule.cost.gradient_memory
         with jax.core.eval_context():
-            return np.asarray(jax.jit(jax.grad(log_chance))(np.full(len(rows), 0.5))) / -2
-
-    @cached_property
-    def _means(self) -> dict[int, float]:
-        rows = self.zero_rows + self.error_rows
-        return dict(zip(rows, self.noiseless_means(rows).tolist(), strict=True))
+            if needed <= min(limits.memory_limit(), _ROW_BYTES * len(rows)):
+                return np.asarray(jax.jit(jax.grad(log_chance))(even)) / -2
+            one, settings = jax.jit(log_chance), [even, *(even - np.diag(even))]
+            logs = np.array([one(values) for values in settings], float)
+            return np.expm1(logs[1:] - logs[0])
 
     def _likelier(self, rows: Sequence[int]) -> np.ndarray:
+        if new := [row for row in rows if row not in self._means]:
+            self._means.update(zip(new, self.noiseless_means(new).tolist(), strict=True))
         tie = max(_TIE, self._floor * _MARGIN)
         for row in rows:
             if not abs(self._means[row]) > tie:
@@ -154,7 +160,9 @@ class CoherentEvaluator(CircuitEvaluator):
         first, *second = self._rate_sums("angles" in settings)
         require_affordable(first.schedule.cost, "This circuit", _WAYS_OUT)
         angles = settings.get("angles", self.angles)
-        passing, right = self._likelier(self.zero_rows), self._likelier(self.error_rows)
+        passing, right = np.split(
+            self._likelier(self.zero_rows + self.error_rows), [len(self.zero_rows)]
+        )
         ends, log = first(cases, angles, passing, listener)
         if second:
             correct, own = second[0](cases, angles, np.append(passing, right), listener)

@@ -12,11 +12,11 @@ from jaxqed.engine.cost import SECONDS_PER_UPDATE, Cost, require_affordable, tot
 from jaxqed.engine.execute import execute
 from jaxqed.engine.planning import Plan, Schedule, build_plan, schedule
 from jaxqed.engine.problem import MARK, Channel, Mask, Problem
-from jaxqed.engine.progress import Listener
+from jaxqed.engine.progress import Listener, announce
 from jaxqed.faults.table import FaultTable
 from jaxqed.models.results import CircuitRates
 
-KEPT_OBSERVABLES = 8
+KEPT_OBSERVABLES, _MOST_KEPT = 8, 16
 _CHEAP_SECONDS = 0.1
 _WAYS_OUT = (
     "Ask for an estimate with an error bar (model.estimated, --estimate), post-select fewer "
@@ -63,7 +63,10 @@ class Contractions:
             if count <= 2 or kept.cost.seconds < _CHEAP_SECONDS:
                 return [kept]
         tallied = self._tallying(int(kept.cost.seconds / SECONDS_PER_UPDATE) if kept else None)
-        if kept and kept.cost.seconds <= tallied.cost.seconds:
+        # Only a line can tally, so where that is slow, a tree or its slices may afford more bits.
+        if not kept and count <= _MOST_KEPT and tallied.cost.seconds > _CHEAP_SECONDS:
+            kept = self._keeping(range(count))
+        if kept and _rank(kept.cost) <= _rank(tallied.cost):
             return [kept]
         return [tallied, self._keeping([])] if tallied.cost.fits else [tallied]
 
@@ -91,6 +94,7 @@ class Contractions:
         schedules: dict[tuple, Schedule] = {}
         uses: dict[tuple, list[tuple[list[int], list[int]]]] = {}
         for group in waiting:
+            announce(f"planning observable {group[0]:,} of {count:,}")
             own, cases = _connected(channels, touching, group, count)
             if (key := (own, len(group))) not in schedules:
                 schedules[key] = schedule(Problem(*key))
@@ -99,6 +103,7 @@ class Contractions:
                 continue
             require_affordable(schedules[key].cost, "An observable of this circuit", _WAYS_OUT)
             uses.setdefault(key, []).append((cases, group))
+        announce("")
         return [
             (
                 build_plan(schedules[key]),
@@ -129,6 +134,10 @@ class Contractions:
             for plan, indices, groups in self._groups:
                 errors = errors.at[groups].set(jax.lax.map(partial(chances, plan), cases[indices]))
         return errors + 0 * jax.lax.stop_gradient(cases.sum())
+
+
+def _rank(cost: Cost) -> tuple[bool, float]:
+    return not cost.fits, cost.seconds
 
 
 def flip_chances(ends: jax.Array) -> jax.Array:

@@ -24,6 +24,7 @@ from jaxqed.models.compilation import compiled
 from jaxqed.models.decoding.decoders import Predict
 from jaxqed.models.decoding.shots import best_columns
 from jaxqed.models.interface import Settings
+from jaxqed.models.precision import underflow
 from jaxqed.models.results import Tradeoff
 
 _BATCH = 2**16
@@ -168,8 +169,10 @@ class DecodingEvaluator(CircuitEvaluator):
         return with_underflow({name: rate + poison for name, rate in rates.items()}, cases)
 
     def observable_errors(self, settings: Settings, listener: Listener | None) -> dict[str, Any]:
-        ends = self._residues(self.cases(settings), listener).register.sum(0)
-        return {"values": flip_chances(ends * self._accepted())}
+        cases = self.cases(settings)
+        errors = flip_chances(self._residues(cases, listener).register.sum(0) * self._accepted())
+        own = errors[np.array(self.error_rows, int) - self.table.detectors]
+        return {"values": errors, "underflow": underflow(own, cases.max(initial=0))}
 
     def expectations(self, settings: Settings, listener: Listener | None) -> dict[str, Any]:
         return {
@@ -194,18 +197,22 @@ class DecodingEvaluator(CircuitEvaluator):
 
     def tradeoff(self, settings: Settings) -> Tradeoff:
         gaps, groups = self._gaps
-        return Tradeoff(jnp.asarray(gaps), *_curve(self, settings, groups, len(gaps)))
+        acceptance, errors, doubts = _curve(self, settings, groups, len(gaps))
+        self.review({"underflow": doubts})
+        return Tradeoff(jnp.asarray(gaps), acceptance, errors)
 
     def curve(
         self, settings: Settings, groups: jax.Array, count: int
-    ) -> tuple[jax.Array, jax.Array]:
-        state = self._residues(self.cases(settings), None)
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
+        cases = self.cases(settings)
+        state = self._residues(cases, None)
         kept = state.register[:, self._accepted()]
         totals, wrong = (
             jax.lax.cumsum(jax.ops.segment_sum(part.sum(1), groups, count), reverse=True)
             for part in (kept, kept[:, 1:])
         )
-        return totals * state.weight, ratio(wrong, totals) if self.error_rows else jnp.nan * wrong
+        errors = ratio(wrong, totals) if self.error_rows else jnp.nan * wrong
+        return totals * state.weight, errors, underflow(errors[0], cases.max(initial=0))
 
 
 _curve = compiled(DecodingEvaluator.curve, (3,))

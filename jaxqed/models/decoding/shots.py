@@ -5,7 +5,7 @@ so one plan, as narrow as full post-selection, serves every shot.
 """
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -99,9 +99,12 @@ class Shots:
             parts = [_batch(self, cases, batch) for batch in batches]
             ends, logs = (np.concatenate(column) for column in zip(*parts, strict=True))
         else:
-            one = jax.checkpoint(lambda batch: _batch(self, cases, batch))
-            ends, logs = map(jnp.concatenate, jax.lax.map(one, batches))
+            ends, logs = _batches(self, cases, batches)
         return ends[which], logs[which]
+
+    def batches(self, cases: jax.Array, events: jax.Array) -> tuple[jax.Array, jax.Array]:
+        ends, logs = jax.lax.map(jax.checkpoint(partial(self.batch, cases)), events)
+        return ends.reshape(-1, ends.shape[-1]), logs.ravel()
 
     def batch(self, cases: jax.Array, events: jax.Array) -> tuple[jax.Array, jax.Array]:
         solutions = np.zeros((self.detectors, len(self._flips)))
@@ -119,7 +122,7 @@ class Shots:
         return ends * possible + 0 * jax.lax.stop_gradient(cases.sum()), state.log_weight
 
 
-_batch = compiled(Shots.batch)
+_batch, _batches = compiled(Shots.batch), compiled(Shots.batches)
 
 
 def likeliest(shots: Shots, cases: jax.Array, events: np.ndarray) -> np.ndarray:

@@ -216,3 +216,10 @@ def test_a_preparation_is_judged_by_its_true_gates():
 def test_a_misspelt_rotation_is_refused(tag):
     with pytest.raises(jaxqed.JaxqedError, match="looks like a rotation"):
         model_of(f"I[{tag}] 0\n{READ}")
+
+
+def test_noiseless_values_are_found_without_room_for_a_gradient(monkeypatch):
+    monkeypatch.setattr("jaxqed.models.circuit.coherent._ROW_BYTES", 0)
+    reads = "M 0 1|DETECTOR rec[-2]|L(0) rec[-1]"
+    rates = including(f"R_X(0.875) 0|R_Y(0.125) 1|{reads}").rates()
+    close([rates.discard, rates.logical_error], np.sin(np.pi / 16) ** 2)

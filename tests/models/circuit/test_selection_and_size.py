@@ -116,3 +116,27 @@ def test_many_alike_observables_share_a_plan():
     errors = jax.jit(model.observable_errors)()
     close(errors[::2], p)
     assert not errors[1::2].any() and len(model.evaluator.contractions._groups) <= 2
+
+
+def test_a_batch_of_gradients_that_cannot_fit_is_refused(monkeypatch):
+    model = jaxqed.CircuitModel(generate.memory(3, 3, 0.01))
+    monkeypatch.setenv("JAXQED_MEMORY_GIB", str(10 * model.cost().gradient_memory / 2**30))
+
+    def error(scale):
+        return model.rates({"scale": scale}).logical_error
+
+    with pytest.raises(jaxqed.TooLargeError, match="reverse-mode gradient"):
+        jax.eval_shape(jax.vmap(jax.grad(error)), np.ones(11))
+    for fitting, count in ((jax.grad, 9), (jax.jacfwd, 11)):
+        assert jax.eval_shape(jax.vmap(fitting(error)), np.ones(count)).shape == (count,)
+
+
+@pytest.mark.slow
+def test_a_ninth_observable_keeps_the_tree(public):
+    circuit = jaxqed.read_circuit(public("transversal_cx_d3.stim"))
+    plain, first = jaxqed.CircuitModel(circuit).rates().logical_error, circuit.num_observables
+    for j in range(first, 9):
+        circuit += stim.Circuit(f"M(1e-9) {100 + j}\nOBSERVABLE_INCLUDE({j}) rec[-1]")
+    model = jaxqed.CircuitModel(circuit)
+    assert model.cost().width < 18
+    close(model.rates().logical_error, plain + (9 - first) * 1e-9, 1e-5)
