@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from jaxqed.engine.progress import announce
 from jaxqed.errors import JaxqedError, shorten
 
 # From a point to the objective and the constraints (each to be at most 0), and their Jacobian.
@@ -74,6 +75,7 @@ class Descent:
         # A narrow side of the box, such as that of a costly class, is stretched to length 1.
         units = np.where(low < high, np.minimum(high - low, 1), 1)
         found = self._stretched(point / units, low / units, high / units, units, steps)
+        announce("")
         ends = [found.point <= low / units, found.point >= high / units]
         return found._replace(point=np.select(ends, [low, high], found.point * units))
 
@@ -105,6 +107,7 @@ class Descent:
             state, (value, gradient, slack, free) = self._start(point), at(point)
             while used < steps and np.abs(gradient).max() > self.tolerance:
                 used += 1
+                announce(f"optimising, step {used}")
                 change, state = self._update(gradient, state, point, value, context)
                 change, restart = np.asarray(change, float) * free, False
                 if self.searching:

@@ -112,7 +112,7 @@ class Job:
 
     @cached_property
     def _check(self) -> tuple[np.ndarray, np.ndarray]:
-        kernel = np.asarray(compiled(Solver.check_kernel)(self.solver, self.noise), float)
+        kernel = _stochastic(compiled(Solver.check_kernel)(self.solver, self.noise))
         labels = np.arange(len(kernel) - 1)
         return kernel[:-1, :-1], labels[:, None] ^ labels
 
@@ -124,7 +124,7 @@ class Job:
 
     def _gates(self, segment: Segment) -> np.ndarray:
         if (key := self._key(segment)) not in self._changes:
-            self._changes[key] = np.asarray(_change(self.solver, self._segment_logs(key)), float)
+            self._changes[key] = _stochastic(_change(self.solver, self._segment_logs(key)))
         return self._changes[key][self._check[1]]
 
     def outcome(self, runs: Runs, final: bool = False) -> Outcome:
@@ -186,6 +186,12 @@ class Job:
                     cycle, log_scale = cycle / largest, 2 * log_scale + math.log(largest)
         with np.errstate(divide="ignore"):
             return outcome_of(log_acceptance, -float(np.log1p(state[1:].sum() / state[0])))
+
+
+def _stochastic(columns: jax.Array) -> np.ndarray:
+    """In float64, with sums of 1. Float32's rounding near 1 could outweigh a cycle's loss."""
+    wide = np.asarray(columns, float)
+    return wide / wide.sum(0)
 
 
 def even_runs(depth: int, m: int) -> Runs:

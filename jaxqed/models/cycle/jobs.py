@@ -19,10 +19,12 @@ from jaxqed.errors import TooLargeError
 from jaxqed.faults.labels import split
 from jaxqed.models.cycle.outcomes import Tally, cycle_of, rates_of
 from jaxqed.models.cycle.solver import DENSE_QUBITS, Solver
+from jaxqed.models.precision import epsilon
 from jaxqed.noise.layers import power
 
 EXACT = 1e-8  # a smaller uncertainty is rounding
-SETTLING_CYCLES = 24
+SETTLING_CYCLES, _FEWEST_CYCLES = 24, 6
+_SETTLED = 1e-14  # the relative change in a cycle's loss at which the transient has died
 _LONGEST_WINDOW, _THIRD_CYCLE = 4, 40
 _SEARCH_SECONDS = 0.1
 
@@ -110,16 +112,21 @@ def followed(
 ) -> Position:
     """The position after `cycles` equal cycles. `advance` gives the accepted part and the loss."""
 
-    def cycle(_: int, carry: tuple) -> tuple:
-        (_, before, state), (_, last, total) = carry
+    def cycle(carry: tuple) -> tuple:
+        steps, (_, before, state), (_, last, total) = carry
         after, lost = advance(state)
         log = _log_kept(lost, after.sum())
         after = after / jnp.where(after.sum() == 0, 1, after.sum())
-        return (before, state, after), (last, log, total + log)
+        return steps + 1, (before, state, after), (last, log, total + log)
 
-    steps = jnp.minimum(cycles, SETTLING_CYCLES).astype(int)
+    def is_settling(carry: tuple) -> jax.Array:
+        steps, _, (last, log, _) = carry
+        moving = (steps < _FEWEST_CYCLES) | (abs(log - last) > _SETTLED * abs(log))
+        return moving & (steps < jnp.minimum(cycles, SETTLING_CYCLES).astype(int))
+
     start = (at.state,) * 3, (0 * at.log_acceptance, 0 * at.log_acceptance, at.log_acceptance)
-    (older, before, state), (_, log, total) = jax.lax.fori_loop(0, steps, cycle, start)
+    ended = jax.lax.while_loop(is_settling, cycle, (0, *start))
+    steps, (older, before, state), (_, log, total) = ended
     rest = cycles - steps
     end, rougher = _carried(before, state, rest), _carried(older, before, rest + 1)
     wrong = end[1:].sum()
@@ -214,6 +221,9 @@ def repeated(steady: Window, count: Any) -> Window:
 def even_job(solver: Solver, noise: Noise, m: jax.Array, depth: jax.Array, smooth: bool) -> Ending:
     """Checks after every m layers, and after the last. With `smooth`, depth / m equal cycles."""
     check, m = solver.check_cases(noise), jnp.minimum(m, depth)
+    # A whole m comes back from its logarithm a little off, which could add a cycle.
+    off = jax.lax.stop_gradient(m - jnp.round(m))
+    m -= jnp.where(abs(off) < 32 * epsilon() * m, off, 0)
     gates = solver.layers(noise, m)[0]
     whole = jnp.floor(depth / m + 1e-9)
     short = depth - whole * m > 1e-6 * m
