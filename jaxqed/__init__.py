@@ -6,6 +6,8 @@ package turns on JAX's float64, unless the environment sets `JAX_ENABLE_X64`.
 
 import importlib
 import os
+import sys
+import types
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -115,6 +117,18 @@ def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(importlib.import_module(f"jaxqed.{_HOMES[name]}"), name)
     raise AttributeError(f"module 'jaxqed' has no attribute {name!r}")
+
+
+class _FormerHome(types.ModuleType):
+    """A module in which the pickles of an earlier release look for some results."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in __all__:
+            raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
+        return getattr(sys.modules[__name__], name)
+
+
+sys.modules.update({n: _FormerHome(n) for n in ("jaxqed.engine.faults", "jaxqed.models.budget")})
 
 
 def __dir__() -> list[str]:

@@ -7,9 +7,11 @@ import argparse
 import functools
 import inspect
 import json
+import pickle
 from pathlib import Path
 
 import pytest
+import stim
 
 import jaxqed
 from jaxqed.cli.main import build_parser
@@ -53,3 +55,19 @@ def test_json_keys(cli, command):
             value = value[0] if isinstance(value, list) else value
             assert key in value, path
             value = value[key]
+
+
+def test_the_releases_pickled_results_open():
+    """The file was written by f545a7a, for M(0.125) with a detector and an observable."""
+    stored = (Path(__file__).parent / "studies/version_1/results.pickle").read_bytes()
+    code, counts, budget = pickle.loads(stored)
+    assert code == jaxqed.Code.named("4,2,2") and not code.gauge
+    assert counts.accepted.tolist() == [90] and not counts.independent
+    assert budget.locations[0].instruction == "M" and budget.discard.rate == pytest.approx(0.125)
+    assert budget.method == "exact" and "discard" in repr(budget)
+
+
+def test_a_pickled_cycle_holds_only_its_inputs():
+    check = stim.Circuit("RX 2\nCX 2 0 2 1\nMX(0.0123456789) 2")
+    model = jaxqed.CycleModel(jaxqed.Code(["XX"]), check, gate=stim.Circuit("I 0"), target=1)
+    assert b"engine" not in pickle.dumps(model) and pickle.loads(pickle.dumps(model)) == model

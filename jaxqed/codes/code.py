@@ -31,10 +31,10 @@ class Code:
     # Kept as text because a stim.PauliString is mutable and unhashable.
     _stabilizers: tuple[str, ...]
     _logicals: tuple[str, ...]
-    _gauge: tuple[str, ...]
     _independent: tuple[int, ...]
     n: int
     name: str = field(compare=False)
+    _gauge: tuple[str, ...] = ()
 
     def __init__(
         self,

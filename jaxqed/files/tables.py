@@ -83,18 +83,20 @@ def read_table(
     wanted: str,
     *,
     synonyms: Mapping[str, str],
+    complements: Mapping[str, str],
     texts: Collection[str],
 ) -> Table:
     """The rows under the first line that `is_header`.
 
-    `names` maps headings to columns, and so does `synonyms` for a column that has no other heading.
-    The columns in `texts` need not hold numbers.
+    `names` maps headings to columns, and so does `synonyms` for a column that has no other heading
+    and whose entry in `complements` has none. The columns in `texts` need not hold numbers.
     """
 
     def columns_of(cells: list[str]) -> list[str | None]:
         named = [names.get(re.sub(r"[\W_]+", " ", cell).strip().lower()) for cell in cells]
         loose = [names.get(word) or synonyms.get(word) for word in map(plain_heading, cells)]
-        return [a or (None if b in named else b) for a, b in zip(named, loose, strict=True)]
+        taken = {*named, *(complements.get(a) for a in named if a)}
+        return [a or (None if b in taken else b) for a, b in zip(named, loose, strict=True)]
 
     lines, nearest = text.split("\n"), ""
     for start, line in enumerate(lines[:_TITLE_LINES]):

@@ -38,6 +38,7 @@ _SYNONYMS = {
 }
 _NAMES = {heading: column for column, headings in _HEADINGS.items() for heading in headings}
 _OTHER_NAMES = {name: column for column, names in _SYNONYMS.items() for name in names.split(", ")}
+_COMPLEMENTS = {"accepted": "discards", "correct": "errors"}
 _REMARKS = {"note", "notes", "comment", "comments", "seconds", "strong id", "custom"}
 _STRENGTHS = ("p", "noise", "noise strength", "error rate", "physical error rate", "scale")
 
@@ -59,6 +60,7 @@ def parse_counts(text: str, source: str, independent: bool = False) -> Counts:
         lambda found: "shots" in found and bool(found & {"accepted", "discards"}),
         "shots and accepted (and for a code: cycle, m, correct)",
         synonyms=_OTHER_NAMES,
+        complements=_COMPLEMENTS | {b: a for a, b in _COMPLEMENTS.items()},
         texts=("run", "json_metadata", "decoder"),
     )
     if not rows:

@@ -32,9 +32,9 @@ class Counts:
     m: np.ndarray
     scale: np.ndarray
     run: np.ndarray
-    independent: bool
     places: tuple[str, ...]
-    notes: tuple[str, ...]
+    independent: bool = False
+    notes: tuple[str, ...] = ()
     postselected: tuple[int, ...] | None = None
 
     def __init__(

@@ -36,6 +36,9 @@ class Sensitivity:
     slopes: np.ndarray
     groups: dict[str, float] = field(default_factory=dict)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"groups": {}} | state)  # an earlier release's pickle has none
+
     def worst(self, count: int = 10) -> list[int]:
         """The indices of the locations with the largest elasticities."""
         return np.argsort(-np.nan_to_num(self.elasticities), kind="stable")[:count].tolist()

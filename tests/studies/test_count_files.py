@@ -90,3 +90,9 @@ def test_a_header_without_a_needed_column_is_named():
 def test_shots_that_look_like_survivors_are_pointed_out():
     counts = parse_counts("cycle,shots,accepted\n1,100,90\n2,90,80", "t")
     assert "starting at cycle 0" in counts.notes[0]
+
+
+def test_another_name_gives_way_to_the_column_that_it_would_contradict():
+    with pytest.warns(JaxqedWarning, match="not used: rejected"):
+        counts = parse_counts("shots,accepted,cycle,rejected\n100,90,1,10\n100,80,2,10", "t")
+    assert counts.accepted.tolist() == [90, 80]

@@ -11,7 +11,7 @@ import stim
 from jaxqed import limits
 from jaxqed.arguments import Noise, as_bits, as_count, is_traced
 from jaxqed.circuits.checks import data_qubits
-from jaxqed.circuits.operations import assemble
+from jaxqed.circuits.operations import assemble, exact_text
 from jaxqed.codes.code import Code
 from jaxqed.engine.cost import Cost
 from jaxqed.engine.progress import reporting
@@ -60,6 +60,7 @@ class CycleModel(Model):
     code: Code
     target: int
     evaluator: CycleEvaluator
+    _recipe: tuple[Any, ...]
 
     def __init__(
         self,
@@ -92,7 +93,20 @@ class CycleModel(Model):
         build = partial(
             CycleEvaluator, key, labels, checking, gating, baselines[baseline], gate is None
         )
-        vars(self).update(code=code, target=index, evaluator=shared(key, build))
+        texts = [exact_text(c) if isinstance(c, stim.Circuit) else None for c in (check, gate)]
+        recipe = (
+            code,
+            check if isinstance(check, str) else None,
+            *texts,
+            labels.data,
+            index,
+            baseline,
+        )
+        vars(self).update(code=code, target=index, evaluator=shared(key, build), _recipe=recipe)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Plans and tables differ between releases, so only the inputs are kept.
+        return _rebuilt, (type(self), *self._recipe)
 
     def __repr__(self) -> str:
         return f"<CycleModel of {self.code.name}>"
@@ -227,3 +241,9 @@ class CycleModel(Model):
 
 def _has_nested_layers(m: Any) -> bool:
     return isinstance(m, list | tuple) and any(map(is_layer_list, m))
+
+
+def _rebuilt(cls: type, code: Code, built_in: str | None, *inputs: Any) -> CycleModel:
+    *texts, data, target, baseline = inputs
+    check, gate = (None if text is None else stim.Circuit(text) for text in texts)
+    return cls(code, built_in or check, gate=gate, data=data, target=target, baseline=baseline)
