@@ -89,6 +89,7 @@ def test_slices_spread_over_devices():
     )
 
 
+@pytest.mark.slow
 def test_precision_may_be_switched_and_float32_warns_of_underflow():
     run("""
         circuit = jaxqed.CircuitModel(generate.memory(3, 1, 0.01))

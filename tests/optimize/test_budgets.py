@@ -31,7 +31,7 @@ def on_grid(points):
     return jax.tree.map(lambda *x: np.concatenate(x)[: len(points)], *parts)
 
 
-@pytest.mark.parametrize("classes", [2, 3])
+@pytest.mark.parametrize("classes", [2, pytest.param(3, marks=pytest.mark.slow)])
 def test_the_best_allocation(classes):
     costs = dict(list(COSTS.items())[:classes])
     found = optimize.budget(named("4,2,2"), NOISE, costs, 1.5, m=10)

@@ -94,6 +94,7 @@ def test_real_m_is_a_root_of_the_layer():
     close(half @ half, named("4,2,2").gate_kernel(NOISE, 3))
 
 
+@pytest.mark.slow
 def test_unequal_layers_and_intervals():
     model = named("4,2,2")
     reference, layers = dense.Cycle(model.code), [{"eta": 0.01}, {}, {"eta": {"X": 0.03}}]
