@@ -1,5 +1,6 @@
 import json
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 import matplotlib
@@ -18,7 +19,10 @@ BESIDE_THE_CHECKOUT = Path(__file__).parents[2] / "shared" / "circuits"
 def pytest_configure(config):
     # The quick tests spend their time compiling, not running.
     if config.option.markexpr == "not slow":
-        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+        flags = "--xla_backend_optimization_level=0"
+        if version("jaxlib").startswith("0.10."):  # XLA aborts on a flag that it has dropped
+            flags += " --xla_cpu_use_fusion_emitters=false"
+        os.environ.setdefault("XLA_FLAGS", flags)
 
 
 @pytest.fixture
