@@ -32,7 +32,7 @@ def run(program, **environment):
 MESHES = """
     scales = np.array([0.5, 1.0, 1.5, 2.0])
     wanted = [float(f(scale)) for scale in scales]
-    slope = float(jax.jacfwd(f)(1.0))
+    slopes = [float(jax.jacfwd(f)(scale)) for scale in scales]
     for kind in (jax.sharding.AxisType.Explicit, jax.sharding.AxisType.Auto):
         mesh = jax.make_mesh((4,), ("x",), (kind,))
         spread = jax.device_put(scales, NamedSharding(mesh, P("x")))
@@ -43,7 +43,8 @@ MESHES = """
             close(f(1.0), wanted[1])
             close(jax.jit(jax.vmap(f))(spread), wanted)
             close(swept(scales)["logical_error"], wanted)
-            close([jax.grad(f)(1.0), jax.vmap(jax.grad(f))(spread)[1]], slope)
+            close(jax.grad(f)(1.0), slopes[1])
+            close(jax.vmap(jax.grad(f))(spread), slopes)
 """
 SUBJECTS = {
     "circuit": """
