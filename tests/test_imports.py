@@ -10,6 +10,8 @@ ORDER = ["errors", "limits", "arguments", "gf2", "files", "codes", "circuits", "
 ORDER += [
     "noise",
     "hardware",
+    "workers",
+    "decoders",
     "models",
     "analysis",
     "studies",

@@ -1,0 +1,1 @@
+"""Decoders as black boxes, from detection events to observable flips, discards and gaps."""
