@@ -2,13 +2,12 @@
 
 from typing import Any
 
-import numba
 import numpy as np
 
-_compiled = numba.njit(cache=True, nogil=True, error_model="numpy")
+from jaxqed.engine.native import native
 
 
-@_compiled
+@native
 def thin(scores: Any, items: Any, size: int, most: int, offset: float) -> tuple[int, float]:
     """Cut the first `size` rows to about `most`. Returns their count and the threshold.
 
@@ -38,7 +37,7 @@ def thin(scores: Any, items: Any, size: int, most: int, offset: float) -> tuple[
     return kept, threshold
 
 
-@_compiled
+@native
 def extend(
     graph: Any,
     sets: Any,
@@ -161,7 +160,7 @@ def extend(
     return start, choice
 
 
-@_compiled
+@native
 def minimal(sets: Any, keys: Any) -> Any:
     """Whether no smaller part of each set is undetected: all but its last flip are independent."""
     result, size = np.ones(len(sets), np.bool_), sets.shape[1] - 1
