@@ -12,8 +12,11 @@ class Span:
     With tag `1 << i` on the i-th vector, the tag of a member gives its coordinates.
     """
 
+    __slots__ = ("rows",)
+
     def __init__(self, vectors: Iterable[int] = ()) -> None:
-        self.rows: dict[int, tuple[int, int]] = {}  # by bit length
+        # An echelon basis: each (vector, tag) is filed under the bit length of its vector.
+        self.rows: dict[int, tuple[int, int]] = {}
         for vector in vectors:
             self.add(vector)
 
@@ -47,12 +50,37 @@ class Span:
             tag ^= row[1]
         return vector, tag
 
+    def tag_of(self, vector: int) -> int:
+        """The XOR of the tags that make up `vector`: in a `tagged` span, its coordinates."""
+        return self.reduce(vector)[1]
+
+    def holds(self, vectors: Iterable[int]) -> bool:
+        """Whether all of `vectors` are members."""
+        rows = self.rows
+        for vector in vectors:
+            while row := rows.get(vector.bit_length()):
+                vector ^= row[0]
+            if vector:
+                return False
+        return True
+
     def add(self, vector: int, tag: int = 0) -> bool:
         """Include `vector`, and say whether the span grew."""
-        vector, tag = self.reduce(vector, tag)
-        if vector:
-            self.rows[vector.bit_length()] = vector, tag
-        return bool(vector)
+        # Planning spends much of its time here, so this repeats `reduce` rather than calling it.
+        rows = self.rows
+        while vector:
+            length = vector.bit_length()
+            row = rows.get(length)
+            if row is None:
+                rows[length] = vector, tag
+                return True
+            vector ^= row[0]
+            tag ^= row[1]
+        return False
+
+    def extend(self, vectors: Iterable[int]) -> int:
+        """Include `vectors`, and return how much the dimension grew."""
+        return sum(map(self.add, vectors))
 
     def restrict(self, bit: int) -> None:
         """Keep only the members in which `bit` is zero."""
@@ -89,7 +117,8 @@ def combine(vectors: list[int] | tuple[int, ...], positions: Iterable[int]) -> i
 
 def dependencies(vectors: Iterable[int]) -> list[int]:
     """A basis of the subsets of `vectors` that XOR to zero, each as a bit mask."""
-    span, found = Span(), []
+    span = Span()
+    found = []
     for i, vector in enumerate(vectors):
         rest, tag = span.reduce(vector, 1 << i)
         if not span.add(rest, tag):

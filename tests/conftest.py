@@ -17,6 +17,8 @@ BESIDE_THE_CHECKOUT = Path(__file__).parents[2] / "shared" / "circuits"
 
 
 def pytest_configure(config):
+    # The commands that tests start inherit this, and so leave the user's cache alone.
+    os.environ["JAXQED_CACHE"] = "off"
     # The quick tests spend their time compiling, not running.
     if config.option.markexpr == "not slow":
         flags = "--xla_backend_optimization_level=0"

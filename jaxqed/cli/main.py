@@ -13,6 +13,7 @@ import jax
 import jaxqed
 from jaxqed.cli.commands import analyze, circuit, codes, fit, lump, optimize, sweep
 from jaxqed.cli.output import note, planning_notes
+from jaxqed.engine.cache.switch import enable_cache
 from jaxqed.errors import JaxqedError, JaxqedWarning
 
 
@@ -62,6 +63,7 @@ def main() -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    enable_cache()
     try:
         try:
             return run()

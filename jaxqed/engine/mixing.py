@@ -1,4 +1,8 @@
-"""From the probabilities of cases to one small distribution for each group of channels."""
+"""From the weights of cases to one small distribution for each group of channels.
+
+A group is a step of a line or a leaf of a tree. Its masks span 2^rank *columns*. Each channel is
+first spread over those columns, and then the group's channels are convolved.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,86 +15,135 @@ from jaxqed import gf2
 from jaxqed.engine.convolution import convolve, non_negative
 from jaxqed.engine.problem import FLIP
 
-_FAN_IN = 8
+# The channels that one level convolves in turn. Two levels then cover 64 channels, which few
+# groups pass, and a group of one channel wastes seven convolutions at most.
+FAN_IN = 8
+# Rows of padding that are too few to repay compiling another level.
+_FREE_ROWS = 64
+# Up to the rank of a two-qubit channel, listing the whole span is quicker than XORing each case.
+_LISTED_RANK = 4
 
-Group = Sequence[tuple[int, list[int]]]  # each channel's first case, and its cases' columns
+
+class Placed(NamedTuple):
+    """A channel within its group."""
+
+    first: int  # as in `Channel`
+    columns: list[int]  # the column of each case
 
 
 class Mixing(NamedTuple):
-    """How the cases' probabilities become each step's distribution over its columns."""
+    """How the weights of cases become each group's distribution over its columns.
+
+    Each level turns a table of distributions into a shorter one: new row j is the convolution of
+    the rows `level[:, j]`. The row past a table's end stands for no fault.
+    """
 
     source: np.ndarray  # the cases that take part
-    slot: np.ndarray  # the flat position of each in the table of channels
-    levels: list[np.ndarray]  # rows of the table so far to convolve; one past the end is no fault
+    slot: np.ndarray  # the flat position of each in the first table, which has a row per channel
+    levels: list[np.ndarray]
     channels: int
     flips: np.ndarray  # rows of (number, group, column), for the channels that flip for certain
 
 
 def case_columns(basis: list[int], cases: tuple[int, ...]) -> list[int]:
-    if len(basis) > 4:
+    """The column of each case, given the column of each of the channel's basis faults."""
+    if len(basis) > _LISTED_RANK:
         return [gf2.combine(basis, gf2.set_bits(case)) for case in cases]
-    table = [0]
+    span = [0]
     for vector in basis:
-        table += [vector ^ other for other in table]
-    return [table[case] for case in cases]
+        span += [vector ^ other for other in span]
+    return [span[case] for case in cases]
 
 
-def mixing_of(steps: Sequence[Group], rank: int) -> Mixing:
-    source, slot, flips, count = [], [], [], 0
-    groups: list[list[int]] = []
-    for step in steps:
-        flips += [(FLIP - first, len(groups), own[0]) for first, own in step if first <= FLIP]
-        step = [(first, columns) for first, columns in step if first > FLIP]
-        groups.append(list(range(count, count + len(step))))
-        for first, columns in step:
+def mixing_of(groups: Sequence[Sequence[Placed]], rank: int) -> Mixing:
+    """The tables that mix these groups."""
+    source: list[int] = []
+    slot: list[int] = []
+    flips = []
+    rows_by_group: list[list[int]] = []
+    count = 0
+    for number, group in enumerate(groups):
+        rows_by_group.append([])
+        for first, columns in group:
+            if first <= FLIP:
+                flips.append((FLIP - first, number, columns[0]))
+                continue
             # A case that flips nothing belongs with the probability of no fault.
             source += [first + case for case, column in enumerate(columns) if column]
             slot += [count << rank | column for column in columns if column]
+            rows_by_group[-1].append(count)
             count += 1
+    return Mixing(
+        source=np.array(source, np.int32),
+        slot=np.array(slot, np.int32),
+        levels=_levels(rows_by_group, count),
+        channels=count,
+        flips=np.array(flips, np.int32).reshape(-1, 3),
+    )
+
+
+def _levels(groups: list[list[int]], rows: int) -> list[np.ndarray]:
+    """Levels that reduce each group of rows to one row."""
     levels: list[np.ndarray] = []
-    rows = count
     while not levels or any(len(group) > 1 for group in groups):
         longest = max(1, *map(len, groups))
-        # Few large levels compile faster; small ones waste less on padding.
-        fan_in = longest if longest * len(groups) <= 2 * rows + 64 else min(longest, _FAN_IN)
-        chunks: list[list[int]] = []
+        # One level finishes the job, and so compiles soonest, if at most half of it is padding.
+        is_even = longest * len(groups) <= 2 * rows + _FREE_ROWS
+        fan_in = longest if is_even else min(longest, FAN_IN)
+        batches: list[list[int]] = []
         for i, group in enumerate(groups):
             parts = [group[j : j + fan_in] for j in range(0, max(len(group), 1), fan_in)]
-            groups[i] = list(range(len(chunks), len(chunks) + len(parts)))
-            chunks += [part + [rows] * (fan_in - len(part)) for part in parts]
-        levels.append(np.array(chunks, np.int32).T)
-        rows = len(chunks)
-    return Mixing(
-        np.array(source, np.int32),
-        np.array(slot, np.int32),
-        levels,
-        count,
-        np.array(flips, np.int32).reshape(-1, 3),
-    )
+            groups[i] = list(range(len(batches), len(batches) + len(parts)))
+            batches += [part + [rows] * (fan_in - len(part)) for part in parts]
+        levels.append(np.array(batches, np.int32).T)
+        rows = len(batches)
+    return levels
 
 
 def step_distributions(
-    mixing: Mixing, rank: int, probabilities: jax.Array, signed: bool, flips: jax.Array | None
+    mixing: Mixing, rank: int, weights: jax.Array, signed: bool, flips: jax.Array | None
 ) -> jax.Array:
-    """Each step's distribution over its 2^rank columns."""
+    """Each group's distribution over its 2^rank columns."""
     size = 1 << rank
-    certain = (np.arange(size) == 0).astype(probabilities.dtype)[None, :]
-    table = jnp.zeros((mixing.channels + 1) * size, probabilities.dtype)
-    table = table.at[mixing.slot].add(probabilities[mixing.source]).reshape(-1, size)
-    rest = 1 - table.sum(1, keepdims=True)
-    table = table + certain * (rest if signed else non_negative(rest))
+    table = spread(weights, mixing.source, mixing.slot, (mixing.channels + 1) * size)
+    table = with_no_fault(table.reshape(-1, size), signed)
+    no_fault = np.eye(1, size, dtype=weights.dtype)
     for level in mixing.levels:
-        factors = table[level]
-        table = factors[0]
-        if len(level) > 1:
-            table, _ = jax.lax.scan(lambda a, b: (convolve(a, b), None), table, factors[1:])
-        table = jnp.concatenate([table, certain])
+        table = jnp.concatenate([convolve_all(table[level]), no_fault])
     if flips is None or not len(mixing.flips):
         return table[:-1]
-    numbers, groups, columns = mixing.flips.T
+    return _flipped(table[:-1], mixing.flips, flips, rank)
+
+
+def spread(weights: jax.Array, source: np.ndarray, slot: np.ndarray, size: int) -> jax.Array:
+    """A table that sums each `source` weight into its `slot`, unless that is past the end."""
+    table = jnp.zeros(size, weights.dtype)
+    if not len(source):
+        return table
+    own = weights.at[source].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return table.at[slot].add(own, mode="drop", wrap_negative_indices=False)
+
+
+def with_no_fault(table: jax.Array, signed: bool) -> jax.Array:
+    """Complete each channel's weights, along the last axis, with the rest of 1 in column 0."""
+    rest = 1 - table.sum(-1, keepdims=True)
+    no_fault = np.eye(1, table.shape[-1], dtype=table.dtype)
+    no_fault = no_fault.reshape(*[1] * (table.ndim - 1), -1)
+    return table + no_fault * (rest if signed else non_negative(rest))
+
+
+def convolve_all(factors: jax.Array) -> jax.Array:
+    """The convolution of the distributions along the first axis."""
+    if len(factors) == 1:
+        return factors[0]
+    return jax.lax.scan(lambda a, b: (convolve(a, b), None), factors[0], factors[1:])[0]
+
+
+def _flipped(table: jax.Array, places: np.ndarray, flips: jax.Array, rank: int) -> jax.Array:
+    """Shift each group's distribution by the XOR of its columns that flip for certain."""
+    numbers, groups, columns = places.T
     bits = np.arange(rank, dtype=np.int32)[None]
-    counts = jax.ops.segment_sum(
-        flips[numbers, None] * (columns[:, None] >> bits & 1), groups, len(table) - 1
-    )
+    flipped_bits = flips[numbers, None] * (columns[:, None] >> bits & 1)
+    counts = jax.ops.segment_sum(flipped_bits, groups, len(table))
     shifts = ((counts & 1) << bits).sum(1, keepdims=True)
-    return jnp.take_along_axis(table[:-1], np.arange(size)[None] ^ shifts, 1)
+    return jnp.take_along_axis(table, np.arange(1 << rank)[None] ^ shifts, 1)

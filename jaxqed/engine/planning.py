@@ -1,13 +1,18 @@
-"""From a problem to its cheapest schedule, and from that to index tables."""
+"""From a problem to its cheapest schedule. Problems of equal structure share one."""
 
-from collections.abc import Iterable
+import contextlib
+import gc
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 
 from jaxqed import gf2, limits
-from jaxqed.engine.cost import SECONDS_PER_UPDATE
+from jaxqed.engine.cache.searches import Found, StoredSearch
+from jaxqed.engine.cost import SECONDS_PER_UPDATE, float_bytes
+from jaxqed.engine.execute import Plan
 from jaxqed.engine.line.order import order_blocks
-from jaxqed.engine.line.schedule import LineSchedule, line_schedule
-from jaxqed.engine.line.tables import LinePlan, line_plan
+from jaxqed.engine.line.schedule import NARROW_BITS, LineSchedule, line_schedule
+from jaxqed.engine.line.trellis import Trellis
 from jaxqed.engine.problem import (
     DENSE_RANK,
     Block,
@@ -18,48 +23,112 @@ from jaxqed.engine.problem import (
     independent,
 )
 from jaxqed.engine.progress import announce
+from jaxqed.engine.sharing import Recent
 from jaxqed.engine.tree.schedule import TreeSchedule
 from jaxqed.engine.tree.search import best_tree
-from jaxqed.engine.tree.tables import TreePlan, tree_plan
 
 Schedule = LineSchedule | TreeSchedule
-Plan = LinePlan | TreePlan
 
-# A line that is narrower or quicker than this does not repay the import of Numba.
-_NARROW_BITS, _QUICK_SECONDS = 15, 0.15
-_HOPELESS_BITS, _MOST_LEAVES = 56, 4000
-_COMPILE_SECONDS = 0.01  # the part of compiling a wide merge that one run is charged
+# A line that is this narrow, or this quick, does not repay the second that Numba takes to load.
+_TREELESS_BITS = 15
+_QUICK_SECONDS = 0.15
+_HOPELESS_BITS = 56  # the search's sketches measure widths up to 64, and need a margin
+_MOST_LEAVES = 4000  # the first round of the search then takes 2 s
+_RIVAL_FACTOR = 30  # the most that a tree gained in the benchmarks is 25 times
+_COMPILE_SECONDS = 0.01  # a wide merge compiles in about 0.1 s, and one run is charged a tenth
 _GAIN = 0.6  # a smaller predicted gain is within the error of the two cost models
-_MOST_CUTS, _MOST_SLICED_SECONDS = 14, 6 * 3600
+
+# A job in more slices, or of more time, than this is refused rather than started.
+_MOST_CUTS = 14
+_MOST_SLICED_SECONDS = 6 * 3600
+# A plan that fits, but takes over 4 GiB, is still sliced while that adds under 30% to its time.
 _LARGE_BYTES = 2**32
+_OPTIONAL_SLOWDOWN = 1.3
+
+# A model needs a few plans. A channel takes about 2 kB with its tables, so this is some 100 MB.
+_RECENT_PLANS = 16
+_RECENT_CHANNELS = 50_000
+_schedules: Recent[Schedule] = Recent(_RECENT_PLANS, _RECENT_CHANNELS)
+_plans: Recent[Plan] = Recent(_RECENT_PLANS, _RECENT_CHANNELS)
 
 
 def schedule(problem: Problem) -> Schedule:
     """The best line or, where that is slow, a tree grown from it."""
     announce(f"ordering {len(problem.channels):,} channels")
-    chosen = _cheapest(problem)
+    chosen = _remembered(problem, None, partial(_cheapest, problem))
     announce("")
     return chosen
 
 
+def build_plan(chosen: Schedule) -> Plan:
+    """The plan of a schedule, with any tables and programs that it has already."""
+    return _plans.get(chosen, len(chosen.problem.channels), partial(Plan, chosen))
+
+
+def forget_plans() -> None:
+    """Empty the memory of recent schedules and plans."""
+    _schedules.clear()
+    _plans.clear()
+
+
+def _circumstances() -> tuple[int, int]:
+    """What a schedule depends on, other than its problem."""
+    return limits.memory_limit(), float_bytes()
+
+
+def _remembered(
+    problem: Problem, origin: Schedule | None, find: Callable[[], Schedule]
+) -> Schedule:
+    with collection_paused():
+        key = problem.structure, origin, _circumstances()
+        return _schedules.get(key, len(problem.channels), find)
+
+
+@contextlib.contextmanager
+def collection_paused() -> Iterator[None]:
+    """For host work that makes millions of small objects, which Python would keep scanning."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def _cheapest(problem: Problem) -> Schedule:
     problem = _with_inputs_covered(problem)
-    blocks = order_blocks(problem, gather_blocks(problem.channels)) or [Block([])]
-    line = line_schedule(problem, blocks)
-    if not _may_gain(line, blocks):
+    blocks = gather_blocks(problem.channels) or [Block([])]
+    trellis = Trellis(problem, blocks)
+    if max(trellis.widths) <= NARROW_BITS:
+        return line_schedule(problem, blocks, trellis)
+
+    stored = StoredSearch(problem, _circumstances())
+    found = stored.load()
+    order = found.order if found else order_blocks(problem, blocks, trellis)
+    blocks = [blocks[number] for number in order]
+    line = line_schedule(problem, blocks, Trellis(problem, blocks))
+    if found is None:
+        found = Found(order, _searched_tree(line, blocks))
+        stored.save(found)
+    if found.tree is None:
         return line
+    return _better(line, _fitted(TreeSchedule(problem, blocks, _leaves(blocks), found.tree)))
+
+
+def _searched_tree(line: LineSchedule, blocks: list[Block]) -> list[list[int]] | None:
+    if not _may_gain(line, blocks):
+        return None
     leaves = _leaves(blocks)
-    tree = best_tree(
-        leaves,
-        problem.keep,
-        lambda tree: TreeSchedule(problem, blocks, leaves, tree),
-        line.cost.width,
-    )
-    tree = _fitted(tree)
+    rate = partial(TreeSchedule, line.problem, blocks, leaves)
+    return list(map(list, best_tree(leaves, line.problem.keep, rate, line.cost.width).tree))
+
+
+def _better(line: LineSchedule, tree: TreeSchedule) -> Schedule:
     if not line.cost.fits:
         return tree
-    own = sum(merge.loop is None for merge in tree.merges)
-    quicker = tree.cost.seconds + own * _COMPILE_SECONDS < _GAIN * line.cost.seconds
+    wide_merges = sum(merge.loop is None for merge in tree.merges)
+    quicker = tree.cost.seconds + wide_merges * _COMPILE_SECONDS < _GAIN * line.cost.seconds
     return tree if quicker and tree.cost.fits and tree.cost.width <= line.cost.width else line
 
 
@@ -77,6 +146,10 @@ def order_of(chosen: Schedule) -> list[int]:
 
 def adapted(chosen: Schedule, problem: Problem) -> Schedule:
     """A schedule in the same order for `problem`, whose channels have a few more masks."""
+    return _remembered(problem, chosen, partial(_adapted, chosen, problem))
+
+
+def _adapted(chosen: Schedule, problem: Problem) -> Schedule:
     blocks = [
         Block(
             independent(m for i in block.members for m in problem.channels[i].basis), block.members
@@ -93,23 +166,17 @@ def adapted(chosen: Schedule, problem: Problem) -> Schedule:
     return fitted
 
 
-def build_plan(chosen: Schedule) -> Plan:
-    announce("building index tables")
-    plan = line_plan(chosen) if isinstance(chosen, LineSchedule) else tree_plan(chosen)
-    announce("")
-    return plan
-
-
 def _leaves(blocks: list[Block]) -> list[list[int]]:
     return [[gf2.vector(mask) for mask in block.basis] for block in blocks]
 
 
 def _may_gain(line: LineSchedule, blocks: list[Block]) -> bool:
-    cost, problem = line.cost, line.problem
+    cost = line.cost
+    problem = line.problem
     cheap = cost.fits and (
-        cost.width <= _NARROW_BITS or cost.seconds * problem.runs < _QUICK_SECONDS
+        cost.width <= _TREELESS_BITS or cost.seconds * problem.runs < _QUICK_SECONDS
     )
-    beaten = problem.rival and cost.seconds > 30 * problem.rival * SECONDS_PER_UPDATE
+    beaten = problem.rival and cost.seconds > _RIVAL_FACTOR * problem.rival * SECONDS_PER_UPDATE
     return (
         # A register of inputs is wide from start to end, and a tree was measured to gain nothing.
         not (cheap or beaten or line.marked or problem.inputs)
@@ -127,8 +194,9 @@ def _fitted(whole: TreeSchedule) -> TreeSchedule:
     """
     tree = whole
     while not tree.cost.fits or tree.cost.memory > _LARGE_BYTES:
+        # Each cut halves the memory at best.
         excess = (tree.cost.memory // limits.memory_limit()).bit_length()
-        most = 1.3 * whole.cost.seconds if tree.cost.fits else _MOST_SLICED_SECONDS
+        most = _OPTIONAL_SLOWDOWN * whole.cost.seconds if tree.cost.fits else _MOST_SLICED_SECONDS
         if len(tree.cuts) + excess >= _MOST_CUTS or tree.cost.seconds > most:
             break
         announce(f"cutting a plan of {tree.cost} into more slices")

@@ -2,13 +2,17 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 Mask = frozenset[int]  # the rows flipped
 
 MARK = -1  # the `first` of a channel that is a mark, not a fault
 FLIP = -2  # a channel whose `first` is FLIP - i flips for certain if entry i of `flips` is 1
-DENSE_RANK = 7  # a longer ELSE chain is applied case by case instead of as a matrix
+# A longer ELSE chain is applied case by case: its matrix would have 2^16 entries, nearly all 0.
+DENSE_RANK = 7
+_HOST_RANK = 4  # a block up to the rank of a two-qubit channel lists its span, to take in others
+_VECTORS_OF_CASES = 4  # shares, written probabilities, disjoint ones, and a gathered copy
 
 
 class Channel(NamedTuple):
@@ -39,10 +43,17 @@ class Problem:
     signed: bool = False
     runs: int = 1
 
-    @property
+    @cached_property
+    def structure(self) -> tuple:
+        """All that a plan depends on, as a key. A problem holds no probabilities."""
+        hints = tuple(map(tuple, self.hints))
+        settings = (self.keep, self.rival, self.signed, self.runs)
+        return tuple(self.channels), tuple(self.inputs), hints, settings
+
+    @cached_property
     def case_elements(self) -> int:
         """Room for the vectors of cases, from the noise to the plan."""
-        return 4 * max((c.first + len(c.cases) for c in self.channels), default=0)
+        return _VECTORS_OF_CASES * max((c.first + len(c.cases) for c in self.channels), default=0)
 
 
 @dataclass
@@ -77,19 +88,30 @@ def gather_blocks(channels: Sequence[Channel]) -> list[Block]:
             alike[key] = Block(independent(channel.basis))
         alike[key].members.append(i)
     blocks: list[Block] = []
-    holders: dict[Mask, set[int]] = {}
+    holders: dict[Mask, set[int]] = {}  # the blocks that span each mask
     for block in sorted(alike.values(), key=lambda block: -len(block.basis)):
         if not block.basis:
             continue
-        hosts = set.intersection(*(holders.get(mask, set()) for mask in block.basis))
+        hosts = _holding_all(block.basis, holders)
         if hosts:
             blocks[min(hosts)].members += block.members
             continue
-        if len(block.basis) <= 4:
-            span = [Mask()]
-            for mask in block.basis:
-                span += [mask ^ other for other in span]
-            for mask in span[1:]:
+        if len(block.basis) <= _HOST_RANK:
+            for mask in _nonzero_span(block.basis):
                 holders.setdefault(mask, set()).add(len(blocks))
         blocks.append(block)
     return sorted(blocks, key=lambda block: block.members[0])
+
+
+def _holding_all(masks: list[Mask], holders: dict[Mask, set[int]]) -> set[int]:
+    """The blocks whose spans hold every one of `masks`."""
+    if masks[0] not in holders:
+        return set()
+    return set.intersection(*(holders.get(mask, set()) for mask in masks))
+
+
+def _nonzero_span(basis: list[Mask]) -> list[Mask]:
+    span: list[Mask] = []
+    for mask in basis:
+        span += [mask, *(mask ^ other for other in span)]
+    return span

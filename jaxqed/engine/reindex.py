@@ -4,6 +4,8 @@ JAX transposes a gather to a scatter, which costs ten times more. Here the index
 so its inverse serves instead. A primitive, unlike `custom_vjp`, keeps forward mode and Hessians.
 """
 
+import itertools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +16,8 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxqed import gf2
 
-_LARGE = 2**17
+_LARGE = 2**17  # entries; the index of a larger gather takes over 1 MiB
+_INDEX_BITS = 32  # while an image is one integer, its part outside the source lies above these
 
 
 class IndexMap(NamedTuple):
@@ -26,25 +29,66 @@ class IndexMap(NamedTuple):
     high: Any
     low: Any
 
+    @property
+    def size(self) -> int:
+        """The number of entries that it gives."""
+        return self.high.shape[-1] * self.low.shape[-1]
+
+
+class Gather(NamedTuple):
+    """A change of basis, and its inverse for reverse mode."""
+
+    forward: IndexMap
+    backward: IndexMap
+
 
 def index_map(images: np.ndarray, low_bits: int | None = None) -> IndexMap:
     """Tabulate `images[..., :, bit]`, each bit's source index and its part outside the source."""
     split = (images.shape[-1] + 1) // 2 if low_bits is None else low_bits
-    halves = images[..., split:], images[..., :split]
-    return IndexMap(*(gf2.span_table(half).astype(np.uint32) for half in halves))
+    high = gf2.span_table(images[..., split:])
+    low = gf2.span_table(images[..., :split])
+    return IndexMap(high.astype(np.uint32), low.astype(np.uint32))
 
 
-def basis_images(source: list[int], target: list[int], width: int) -> np.ndarray:
-    """The `images` that read a register from basis `source` into `target`, padded to `width`."""
-    span, images, outside = gf2.Span.tagged(source), [], 1 << 32
-    for vector in target + [0] * (width - len(target)):
+def basis_change(source: list[int], target: list[int], source_width: int | None = None) -> Gather:
+    """Read a register from basis `source` into `target`. It may be padded to `source_width`."""
+    forward = _images(source, target, len(target))
+    backward = _images(target, source, len(source) if source_width is None else source_width)
+    return Gather(_tabulated(forward), _tabulated(backward))
+
+
+def basis_changes(bases: list[list[int]], width: int) -> Gather:
+    """The changes from each basis to the next, stacked, for registers padded to `width`."""
+    # Long circuits repeat a few changes many times.
+    numbers: dict[tuple[tuple[int, ...], tuple[int, ...]], int] = {}
+    pairs = itertools.pairwise(map(tuple, bases))
+    which = np.array([numbers.setdefault(pair, len(numbers)) for pair in pairs])
+    forward = _tabulated([_images(source, target, width) for source, target in numbers])
+    backward = _tabulated([_images(target, source, width) for source, target in numbers])
+    return jax.tree.map(lambda table: table[which], Gather(forward, backward))
+
+
+def _images(source: Sequence[int], target: Sequence[int], width: int) -> list[int]:
+    """For each of `width` bits of `target`, its index in `source` and its part outside.
+
+    Each new direction outside the source gets a bit of its own, and so does each bit of padding.
+    """
+    span = gf2.Span.tagged(source)
+    unused_bit = 1 << _INDEX_BITS
+    images = []
+    for vector in (*target, *[0] * (width - len(target))):
         rest, image = span.reduce(vector)
         if rest or not vector:
-            span.add(vector, outside)
-            image, outside = outside, outside << 1
+            span.add(vector, unused_bit)
+            image = unused_bit
+            unused_bit <<= 1
         images.append(image)
-    packed = np.array(images, np.int64)
-    return np.stack([packed & 0xFFFFFFFF, packed >> 32])
+    return images
+
+
+def _tabulated(images: list[int] | list[list[int]]) -> IndexMap:
+    outside, index = np.divmod(np.array(images, np.int64), 1 << _INDEX_BITS)
+    return index_map(np.stack([index, outside], axis=-2))
 
 
 def reindex(values: jax.Array, forward: IndexMap, backward: IndexMap) -> jax.Array:
@@ -54,14 +98,16 @@ def reindex(values: jax.Array, forward: IndexMap, backward: IndexMap) -> jax.Arr
 
 def _gather(values: jax.Array, high: jax.Array, low: jax.Array, *_: jax.Array) -> jax.Array:
     # Written in `lax`, which traces several times faster than indexing does.
-    batch, shape = values.shape[:-1], (2, high.shape[1], low.shape[1])
-    if shape[1] * shape[2] >= _LARGE:
+    batch = values.shape[:-1]
+    shape = (2, high.shape[1], low.shape[1])
+    if high.shape[1] * low.shape[1] >= _LARGE:
         # In a loop, XLA would hoist the whole index of every gather, and keep them all in memory.
         values, high, low = jax.lax.optimization_barrier((values, high, low))
-    both = jax.lax.broadcast_in_dim(high, shape, (0, 1)) ^ jax.lax.broadcast_in_dim(
-        low, shape, (0, 2)
-    )
-    index, outside = (jax.lax.index_in_dim(both, i, keepdims=False) for i in (0, 1))
+    high = jax.lax.broadcast_in_dim(high, shape, (0, 1))
+    low = jax.lax.broadcast_in_dim(low, shape, (0, 2))
+    both = high ^ low
+    index = jax.lax.index_in_dim(both, 0, keepdims=False)
+    outside = jax.lax.index_in_dim(both, 1, keepdims=False)
     last = len(batch)
     read = jax.lax.gather(
         values,
@@ -81,7 +127,9 @@ def _shape(values: Any, high: Any, low: Any, *_: Any) -> Any:
 def _transpose(cotangent: Any, _: Any, *tables: jax.Array) -> list[Any]:
     if isinstance(cotangent, ad.Zero):
         return [None] * 5
-    return [_reindex.bind(cotangent, *tables[2:], *tables[:2]), None, None, None, None]
+    forward = tables[:2]
+    backward = tables[2:]
+    return [_reindex.bind(cotangent, *backward, *forward), None, None, None, None]
 
 
 def _batch(operands: tuple[jax.Array, ...], axes: tuple[int | None, ...]) -> tuple[jax.Array, int]:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxqed
+from jaxqed.engine import planning
 from jaxqed.engine.line import schedule
 from tests.reference import dense, generate
 from tests.reference.measure import forward_slope, slope
@@ -131,7 +132,10 @@ def test_checkpointed_gradients_equal_stored_ones(monkeypatch):
     stored = jaxqed.CircuitModel(circuit)
     wanted = slope(lambda s: stored.rates({"scale": s}).logical_error, 1.0, 1e-3)
     monkeypatch.setattr(schedule, "_STORED_UPDATES", 64)
+    planning.forget_plans()
     model = jaxqed.CircuitModel(circuit + type(circuit)("TICK"))
+    model.cost()
+    planning.forget_plans()
     gradient = jax.jit(jax.grad(lambda s: model.rates({"scale": s}).logical_error))
     assert "checkpoint" in str(gradient.trace(1.0).jaxpr) or "remat" in str(
         gradient.trace(1.0).jaxpr

@@ -1,4 +1,4 @@
-"""A line's steps in JAX."""
+"""A line's steps in JAX: gather the register into a matrix, and multiply it by a circulant."""
 
 from functools import partial
 from typing import Any
@@ -7,78 +7,109 @@ import jax
 import jax.numpy as jnp
 
 from jaxqed.engine.convolution import circulant, matmul
-from jaxqed.engine.line.tables import LinePlan, Loop, Tables
+from jaxqed.engine.line.schedule import LineSchedule
+from jaxqed.engine.line.tables import LineTables, Loop, StepTables
 from jaxqed.engine.mixing import step_distributions
 from jaxqed.engine.progress import Listener
 from jaxqed.engine.reindex import reindex
 from jaxqed.engine.state import State, scan
 
-_PROGRESS_BITS = 18  # a narrower step is over sooner than a callback
+_PROGRESS_BITS = 18  # a narrower step takes under 1 ms, and is over sooner than a callback
 
 
 def run_line(
-    plan: LinePlan,
-    probabilities: jax.Array,
+    schedule: LineSchedule,
+    tables: LineTables,
+    weights: jax.Array,
     inputs: jax.Array | None,
     listener: Listener | None,
     flips: jax.Array | None,
 ) -> State:
-    one = jnp.ones((), probabilities.dtype)
+    """The final state, from one loop for each of the schedule's runs."""
+    one = jnp.ones((), weights.dtype)
     register = one[None] if inputs is None else inputs
-    if plan.schedule.marked:
+    if schedule.marked:
         register = jnp.stack([register, jnp.zeros_like(register)])
-    state = State(register, one, 0 * one, 0 * one)
-    signed = plan.schedule.problem.signed
-    mixed = {
-        r: step_distributions(mixing, r, probabilities, signed, flips)
-        for r, mixing in plan.mixings.items()
+    state = State(register, weight=one, log_weight=0 * one, lost=0 * one)
+    signed = schedule.problem.signed
+    by_rank = {
+        rank: step_distributions(mixing, rank, weights, signed, flips)
+        for rank, mixing in tables.mixings.items()
     }
-    for loop in plan.loops:
+    for loop in tables.loops:
         run = loop.run
-        own = mixed[run.rank][loop.offset : loop.offset + run.stop - run.start]
-        steps = partial(_scan, loop, signed, listener if run.width >= _PROGRESS_BITS else None)
-        state = (jax.checkpoint(steps) if plan.schedule.checkpointed else steps)(state, own)
-    return state._replace(register=reindex(state.register, *plan.output))
+        distributions = by_rank[run.rank][loop.offset : loop.offset + run.steps]
+        advance = partial(_run_loop, loop, signed, listener)
+        if schedule.checkpointed:
+            advance = jax.checkpoint(advance)
+        state = advance(state, distributions)
+    return state._replace(register=reindex(state.register, *tables.output))
 
 
-def _scan(
+def _run_loop(
     loop: Loop, signed: bool, listener: Listener | None, state: State, distributions: jax.Array
 ) -> State:
     # Padding sits in the top bits, so a register is resized at its end.
-    register = state.register[..., : 1 << loop.run.width]
-    padding = [(0, 0)] * (register.ndim - 1) + [(0, (1 << loop.run.width) - register.shape[-1])]
-    register = jnp.pad(register, padding)
-    kernels = circulant(distributions) if loop.columns is None else distributions
+    size = 1 << loop.run.width
+    register = state.register[..., :size]
+    padding = [(0, 0)] * (register.ndim - 1) + [(0, size - register.shape[-1])]
+    state = state._replace(register=jnp.pad(register, padding))
+    return run_steps(state, loop.tables, distributions, loop.columns, signed, listener)
 
-    def step(state: State, entry: tuple[Tables, jax.Array, Any]) -> tuple[State, None]:
-        if listener:
-            listener.tell(register.size, state.weight)
+
+def run_steps(
+    state: State,
+    tables: StepTables,
+    distributions: jax.Array,
+    columns: Any,
+    signed: bool,
+    listener: Listener | None,
+) -> State:
+    """Apply steps of one shape. `columns` is given for steps that are too large for a matrix."""
+    kernels = circulant(distributions) if columns is None else distributions
+    is_slow = state.register.shape[-1] >= 1 << _PROGRESS_BITS
+
+    def step(state: State, entry: tuple[StepTables, jax.Array, Any]) -> tuple[State, None]:
+        if listener and is_slow:
+            listener.tell(state.register.size, state.weight)
         return _step(state, signed, *entry), None
 
-    steps = loop.tables, kernels, loop.columns
-    return scan(step, state._replace(register=register), steps)[0]
+    return scan(step, state, (tables, kernels, columns))[0]
 
 
-def _step(state: State, signed: bool, tables: Tables, kernel: jax.Array, columns: Any) -> State:
-    register = reindex(state.register, tables.forward, tables.backward)
-    grid = register.reshape(*register.shape[:-1], -1, kernel.shape[-1])
-    totals = grid.reshape(-1, kernel.shape[-1]).sum(0)
-    total = jax.lax.stop_gradient((abs(grid) if signed else totals).sum())
-    total = jnp.where(total > 0, total, 1)
+def _step(state: State, signed: bool, tables: StepTables, kernel: jax.Array, columns: Any) -> State:
     apply = matmul if columns is None else partial(_by_case, columns=columns)
-    lost = state.weight * (apply(totals, kernel) * tables.dropped).sum()
+    register = reindex(state.register, *tables.gather)
+    grid = register.reshape(*register.shape[:-1], -1, kernel.shape[-1])
+
+    # What this step drops follows from the sums of the columns. The next gather leaves it out.
+    column_sums = grid.reshape(-1, kernel.shape[-1]).sum(0)
+    lost = state.weight * (apply(column_sums, kernel) * tables.dropped).sum()
+
+    # The register's total moves into the weight, so that its entries cannot underflow.
+    total = jax.lax.stop_gradient((abs(grid) if signed else column_sums).sum())
+    total = jnp.where(total > 0, total, 1)
     grid = apply(grid, kernel / total)
+
     # A step too large for a matrix is one channel's block, so it holds no mark.
     if tables.marks is not None and columns is None:
-        excused = matmul(grid[0] + grid[1], circulant(tables.marks.astype(grid.dtype)))
-        grid = jnp.stack([grid[0], grid[1] + excused])
-    weight, log_weight = state.weight * total, state.log_weight + jnp.log(total)
-    return State(grid.reshape(register.shape), weight, log_weight, state.lost + lost)
+        right, wrong = grid
+        excused = matmul(right + wrong, circulant(tables.marks.astype(grid.dtype)))
+        grid = jnp.stack([right, wrong + excused])
+    return State(
+        register=grid.reshape(register.shape),
+        weight=state.weight * total,
+        log_weight=state.log_weight + jnp.log(total),
+        lost=state.lost + lost,
+    )
 
 
 def _by_case(grid: jax.Array, distribution: jax.Array, columns: jax.Array) -> jax.Array:
-    def add(total: jax.Array, case: jax.Array) -> tuple[jax.Array, None]:
-        shifted = grid[..., jnp.arange(grid.shape[-1]) ^ case[0]]
-        return total + case[1] * distribution[case[0]] * shifted, None
+    """The product with the circulant of `distribution`, one possible column at a time."""
+
+    def add(total: jax.Array, entry: jax.Array) -> tuple[jax.Array, None]:
+        column, is_real = entry
+        shifted = grid[..., jnp.arange(grid.shape[-1]) ^ column]
+        return total + is_real * distribution[column] * shifted, None
 
     return scan(add, jnp.zeros_like(grid), columns)[0]

@@ -1,92 +1,83 @@
-"""Merging ordered blocks into steps, so that one pass over memory applies many faults."""
+"""Merging ordered blocks into steps, so that one pass over memory applies many faults.
 
-from jaxqed import gf2
-from jaxqed.engine.line.trellis import Trellis, widths
-from jaxqed.engine.problem import Block, Mask, Problem, independent
+Section i of a trellis is block i - 1, because the inputs come first.
+"""
 
-_REACH = 40  # how many blocks away a free block may move
-STEP_OVERHEAD = 1024  # the fixed cost of a step, in element updates
+from jaxqed.engine.line.trellis import Trellis
+from jaxqed.engine.problem import Block, Mask, independent
 
-
-def pack_blocks(problem: Problem, blocks: list[Block], rank: int) -> list[Block]:
-    """Steps whose masks span at most `rank` bits, unless one block alone spans more."""
-    blocks = _settled(problem, blocks)
-    trellis = Trellis(problem, blocks)
-    pasts: list[gf2.Span] = []
-    opened = trellis.sweep(False, pasts)
-    bits = widths(opened, trellis.sweep(True))
-    lives = _lifetimes(trellis, blocks)
-    steps: list[Block] = []
-    taken: set[int] = set()
-    width = 0
-
-    def joined(section: int) -> list[Mask]:
-        return independent(steps[-1].basis + blocks[section - 1].basis)
-
-    def join(section: int) -> bool:
-        basis = joined(section)
-        if len(basis) <= rank:
-            steps[-1] = Block(basis, steps[-1].members + blocks[section - 1].members)
-            taken.add(section)
-        return section in taken
-
-    # Section i is block i - 1, because the inputs come first.
-    for i in range(1, len(blocks) + 1):
-        if i in taken:
-            continue
-        merged = width + opened[i]
-        if steps and 1 << merged <= (1 << width) + (1 << bits[i]) + STEP_OVERHEAD and join(i):
-            width = merged
-            continue
-        if steps:
-            # A later block that the past already spans widens nothing by coming early.
-            later = range(i + 1, min(i + _REACH, len(blocks)) + 1)
-            free = [
-                j
-                for j in later
-                if j not in taken and lives[j][0] < i and _spans(pasts[i], trellis.vectors[j])
-            ]
-            for j in sorted(free, key=lambda j: len(joined(j))):
-                join(j)
-        steps.append(blocks[i - 1])
-        width = bits[i]
-    return steps
+_REACH = 40  # how many blocks away a block may move; this bound keeps the time linear
+STEP_OVERHEAD = 1024  # the fixed cost of a step, a few microseconds, in element updates
 
 
-def _settled(problem: Problem, blocks: list[Block]) -> list[Block]:
+def settled(trellis: Trellis, blocks: list[Block]) -> list[Block]:
     """Move each block that both its past and its future span to the narrowest such cut."""
-    trellis = Trellis(problem, blocks)
-    pasts: list[gf2.Span] = []
-    futures: list[gf2.Span] = []
-    opened, closed = trellis.sweep(False, pasts), trellis.sweep(True, futures)
-    after = [bits - shut for bits, shut in zip(widths(opened, closed), closed, strict=True)]
-    lives = _lifetimes(trellis, blocks)
+    # A place is (section, whether it comes in the cut after that section).
     places = []
     for i in range(1, len(blocks) + 1):
-        if opened[i] or closed[i]:
-            places.append((i, 0))
-            continue
-        vectors, (born, dies) = trellis.vectors[i], lives[i]
-        low = high = i  # the cuts after these sections
-        while low > max(born, i - _REACH) and _spans(pasts[low], vectors):
-            low -= 1
-        while high < min(dies - 1, i + _REACH) and _spans(futures[high + 1], vectors):
-            high += 1
-        places.append((min(range(low, high + 1), key=lambda cut: (after[cut], abs(cut - i))), 1))
+        if trellis.opened[i] or trellis.closed[i]:
+            places.append((i, False))
+        else:
+            cuts = _possible_cuts(trellis, i)
+            places.append((min(cuts, key=lambda c: (trellis.cut_widths[c], abs(c - i))), True))
     return [blocks[i] for i in sorted(range(len(blocks)), key=places.__getitem__)]
 
 
-def _lifetimes(trellis: Trellis, blocks: list[Block]) -> dict[int, tuple[int, int]]:
-    """For each block's section, the sections between which all of its rows are live."""
-    lives = {}
+def _possible_cuts(trellis: Trellis, section: int) -> range:
+    """The sections after which this one would widen nothing."""
+    vectors = trellis.vectors[section]
+    born, dies = trellis.lifetime(section)
+    low = section
+    while low > max(born, section - _REACH) and trellis.pasts[low].holds(vectors):
+        low -= 1
+    high = section
+    latest = min(dies - 1, section + _REACH)
+    while high < latest and trellis.futures[high + 1].holds(vectors):
+        high += 1
+    return range(low, high + 1)
+
+
+def packed(trellis: Trellis, blocks: list[Block], rank: int) -> list[Block]:
+    """Steps whose masks span at most `rank` bits, unless one block alone spans more."""
+    born = [0] + [trellis.lifetime(i)[0] for i in range(1, len(blocks) + 1)]
+    steps: list[Block] = []
+    taken: set[int] = set()
+    width = 0  # that of the last step
     for i, block in enumerate(blocks, 1):
-        rows = Mask().union(*block.basis)
-        lives[i] = (
-            max(map(trellis.first.__getitem__, rows)),
-            min(map(trellis.last.__getitem__, rows)),
-        )
-    return lives
+        if i in taken:
+            continue
+        own_width = trellis.section_widths[i]
+        if steps:
+            merged_width = width + trellis.opened[i]
+            pays = 1 << merged_width <= (1 << width) + (1 << own_width) + STEP_OVERHEAD
+            if pays and _join(steps[-1], block, rank):
+                width = merged_width
+                continue
+            # A later block that the past already spans widens nothing by coming early.
+            past = trellis.pasts[i]
+            free = [
+                j
+                for j in range(i + 1, min(i + _REACH, len(blocks)) + 1)
+                if born[j] < i and j not in taken and past.holds(trellis.vectors[j])
+            ]
+            if free:
+                # The last step's rows may have left their slots, so its masks are compared.
+                free.sort(key=lambda j: len(_joint_basis(steps[-1], blocks[j - 1])))
+                taken.update(j for j in free if _join(steps[-1], blocks[j - 1], rank))
+        steps.append(Block(block.basis, block.members.copy()))
+        width = own_width
+    return steps
 
 
-def _spans(span: gf2.Span, vectors: list[int]) -> bool:
-    return all(vector in span for vector in vectors)
+def _joint_basis(step: Block, block: Block) -> list[Mask]:
+    return independent(step.basis + block.basis)
+
+
+def _join(step: Block, block: Block, rank: int) -> bool:
+    """Add `block` to `step` if they span at most `rank` bits, and say whether they do."""
+    basis = _joint_basis(step, block)
+    if len(basis) > rank:
+        return False
+    step.basis = basis
+    step.members += block.members
+    return True

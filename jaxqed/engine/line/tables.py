@@ -1,10 +1,11 @@
-"""Index tables for a schedule, built once with NumPy.
+"""Index tables for a line, built once with NumPy.
 
 In each step the register is a matrix. Its columns run over the span of the step's masks and its
 rows over the cosets of that span, so all the step's faults together are one small matrix product.
+docs/methods/line-and-tree.md derives this.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,117 +13,143 @@ import numpy as np
 from jaxqed import gf2
 from jaxqed.engine.line.schedule import LineSchedule, Run
 from jaxqed.engine.line.trellis import Trellis
-from jaxqed.engine.mixing import Mixing, case_columns, mixing_of
+from jaxqed.engine.mixing import Mixing, Placed, case_columns, mixing_of
 from jaxqed.engine.problem import DENSE_RANK, MARK
-from jaxqed.engine.reindex import IndexMap, basis_images, index_map
+from jaxqed.engine.reindex import Gather, basis_change, basis_changes
 
 
-class Tables(NamedTuple):
+class Step(NamedTuple):
+    """One step, as bit algebra on the host."""
+
+    basis: list[int]  # the vector of each of the register's bits, columns first; 0 is padding
+    surviving: list[int]  # the columns that later faults can still cancel, as a basis
+    marks: list[int]  # the column of each mark
+    channels: list[Placed]
+
+
+class StepTables(NamedTuple):
     """What a loop reads, with one entry for each step."""
 
-    forward: IndexMap
-    backward: IndexMap
+    gather: Gather  # from the basis of the step before
     dropped: Any  # 1 for the columns that fail post-selection
     marks: Any  # the number of non-empty sets of the step's marks that give each column
 
 
 class Loop(NamedTuple):
     run: Run
-    tables: Tables
+    tables: StepTables
     offset: int  # the row of its first step among the distributions of its rank
     columns: np.ndarray | None  # each step's possible columns, if too many for a matrix
 
 
-@dataclass(frozen=True, eq=False)
-class LinePlan:
-    schedule: LineSchedule
+class LineTables(NamedTuple):
     mixings: dict[int, Mixing]  # by rank
     loops: list[Loop]
-    output: tuple[IndexMap, IndexMap]
+    output: Gather  # from the last step's basis to the kept rows
 
 
-class _Step(NamedTuple):
-    basis: list[int]  # the register's bits, columns first; 0 is padding
-    dropped: np.ndarray
-    marks: np.ndarray
-    channels: list[tuple[int, list[int]]]  # each one's first case, and its cases' columns
-
-
-def line_plan(schedule: LineSchedule) -> LinePlan:
-    trellis = Trellis(schedule.problem, schedule.blocks)
-    futures: list[gf2.Span] = []
-    trellis.sweep(True, futures)
-    previous = alive = trellis.vectors[0]
+def line_tables(schedule: LineSchedule) -> LineTables:
+    """The tables for a program that is compiled for this line alone."""
+    trellis = schedule.trellis
+    ranks = [run.rank for run in schedule.runs for _ in range(run.start, run.stop)]
+    steps = steps_of(schedule, ranks)
+    previous = trellis.inputs
     loops = []
-    by_rank: dict[int, list[_Step]] = {}
+    by_rank: dict[int, list[list[Placed]]] = {}
     for run in schedule.runs:
-        steps, forward, backward = [], [], []
-        for i in range(run.start, run.stop):
-            step, alive = _step(schedule, trellis, i, run.rank, alive, futures[i + 1])
-            forward.append(basis_images(previous, step.basis, run.width))
-            backward.append(basis_images(step.basis, previous, run.width))
-            steps.append(step)
-            previous = step.basis
-        tables = Tables(
-            index_map(np.array(forward)),
-            index_map(np.array(backward)),
-            np.array([step.dropped for step in steps]),
-            np.array([step.marks for step in steps]) if schedule.marked else None,
-        )
+        own = steps[run.start : run.stop]
+        tables = step_tables(previous, own, run.width, run.rank, schedule.marked)
         peers = by_rank.setdefault(run.rank, [])
-        loops.append(
-            Loop(run, tables, len(peers), _columns(steps) if run.rank > DENSE_RANK else None)
-        )
-        peers += steps
-    kept = trellis.vectors[-1]
-    output = (
-        index_map(basis_images(previous, kept, len(kept))),
-        index_map(basis_images(kept, previous, schedule.runs[-1].width)),
-    )
-    mixings = {
-        rank: mixing_of([s.channels for s in steps], rank) for rank, steps in by_rank.items()
-    }
-    return LinePlan(schedule, mixings, loops, output)
+        columns = _possible_columns(own) if run.rank > DENSE_RANK else None
+        loops.append(Loop(run, tables, len(peers), columns))
+        peers += [step.channels for step in own]
+        previous = own[-1].basis
+    mixings = {rank: mixing_of(groups, rank) for rank, groups in by_rank.items()}
+    output = basis_change(previous, trellis.kept, source_width=schedule.runs[-1].width)
+    return LineTables(mixings, loops, output)
 
 
-def _step(
-    schedule: LineSchedule, trellis: Trellis, i: int, rank: int, alive: list[int], future: gf2.Span
-) -> tuple[_Step, list[int]]:
-    """Step i, and a basis of the states that outlive it."""
-    columns = trellis.vectors[i + 1]
-    span = gf2.Span(columns)
+def steps_of(schedule: LineSchedule, ranks: Sequence[int]) -> list[Step]:
+    """The schedule's steps, each with 2^rank columns."""
+    trellis = schedule.trellis
+    alive = trellis.inputs
+    steps = []
+    for i, (block, rank) in enumerate(zip(schedule.blocks, ranks, strict=True)):
+        section = i + 1
+        columns, rows = _columns_and_rows(trellis.vectors[section], alive, rank)
+        surviving, rows = _aligned(columns, rows, trellis.futures[section])
+        alive = surviving + rows
+        coordinates = gf2.Span.tagged(columns)
+        marks, channels = _placed(schedule, trellis, block.members, coordinates)
+        padding = [0] * (rank - len(columns))
+        surviving_columns = [coordinates.tag_of(vector) for vector in surviving]
+        steps.append(Step(columns + padding + rows, surviving_columns, marks, channels))
+    return steps
+
+
+def _columns_and_rows(masks: list[int], alive: list[int], rank: int) -> tuple[list[int], list[int]]:
+    """A basis of all that `masks` and `alive` span, whose first `rank` vectors include `masks`."""
     # Keeping the old bits in order keeps the gather's reads close together in memory.
-    others = [vector for vector in alive if span.add(vector)]
-    spare = rank - len(columns)
-    columns, rows = columns + others[:spare], others[spare:]
+    others = list(filter(gf2.Span(masks).add, alive))
+    spare = rank - len(masks)
+    return masks + others[:spare], others[spare:]
 
-    # Shift each row's representative into the future's span, so survival depends on the column.
-    shifts, surviving = future.copy(), []
+
+def _aligned(columns: list[int], rows: list[int], future: gf2.Span) -> tuple[list[int], list[int]]:
+    """A basis of the columns that `future` spans, and each row shifted by a column into `future`.
+
+    After that shift, whether an entry survives depends on its column alone.
+    """
+    # In this span a vector's tag is its part among the columns.
+    joint = future.copy()
+    surviving = []
     for vector in columns:
-        rest, shift = shifts.reduce(vector, vector)
-        if not shifts.add(rest, shift):
-            surviving.append(shift)
-    rows = [vector ^ shifts.reduce(vector)[1] for vector in rows]
+        rest, column_part = joint.reduce(vector, vector)
+        if not joint.add(rest, column_part):
+            surviving.append(column_part)
+    return surviving, [vector ^ joint.tag_of(vector) for vector in rows]
 
-    coordinates = gf2.Span.tagged(columns)
-    dropped = np.ones(1 << rank, np.float32)
-    dropped[gf2.span_table([coordinates.reduce(vector)[1] for vector in surviving])] = 0
-    subsets, channels = np.eye(1, 1 << rank, dtype=np.float32)[0], []
-    for member in schedule.blocks[i].members:
+
+def _placed(
+    schedule: LineSchedule, trellis: Trellis, members: list[int], coordinates: gf2.Span
+) -> tuple[list[int], list[Placed]]:
+    """The columns of a step's marks, and its channels."""
+    marks = []
+    channels = []
+    for member in members:
         channel = schedule.problem.channels[member]
-        basis = [coordinates.reduce(trellis.vector(mask))[1] for mask in channel.basis]
+        basis = [coordinates.tag_of(trellis.vector_of[mask]) for mask in channel.basis]
         if channel.first == MARK:
-            subsets = subsets + subsets[np.arange(1 << rank) ^ basis[0]]
+            marks.append(basis[0])
         else:
-            channels.append((channel.first, case_columns(basis, channel.cases)))
-    subsets[0] -= 1
-    padded = columns + [0] * (rank - len(columns))
-    return _Step(padded + rows, dropped, subsets, channels), surviving + rows
+            channels.append(Placed(channel.first, case_columns(basis, channel.cases)))
+    return marks, channels
 
 
-def _columns(steps: list[_Step]) -> np.ndarray:
-    """Each step's distinct columns with a weight of 1, padded with weight 0."""
-    found = [{0}.union(*(columns for _, columns in step.channels)) for step in steps]
+def step_tables(
+    previous: list[int], steps: Sequence[Step], width: int, rank: int, marked: bool
+) -> StepTables:
+    """The tables of consecutive steps on 2^width entries, which start in the basis `previous`."""
+    gather = basis_changes([previous, *(step.basis for step in steps)], width)
+    surviving = [step.surviving + [0] * (rank - len(step.surviving)) for step in steps]
+    dropped = np.ones((len(steps), 1 << rank), np.float32)
+    np.put_along_axis(dropped, gf2.span_table(np.array(surviving)), 0, axis=1)
+    marks = np.array([_mark_sets(step.marks, rank) for step in steps]) if marked else None
+    return StepTables(gather, dropped, marks)
+
+
+def _mark_sets(marks: list[int], rank: int) -> np.ndarray:
+    """For each column, how many non-empty sets of `marks` XOR to it."""
+    counts = np.eye(1, 1 << rank, dtype=np.float32)[0]
+    for column in marks:
+        counts = counts + counts[np.arange(1 << rank) ^ column]
+    counts[0] -= 1
+    return counts
+
+
+def _possible_columns(steps: Sequence[Step]) -> np.ndarray:
+    """For each step, pairs of (column, 1) for its distinct columns, padded with (0, 0)."""
+    found = [{0}.union(*(channel.columns for channel in step.channels)) for step in steps]
     table = np.zeros((len(steps), max(map(len, found)), 2), np.int32)
     for row, columns in zip(table, found, strict=True):
         row[: len(columns)] = [(column, 1) for column in columns]

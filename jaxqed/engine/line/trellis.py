@@ -5,71 +5,122 @@ form span(past) & span(future), the state space of the minimal trellis of a line
 """
 
 import itertools
-from collections.abc import Iterable, Sequence
+import operator
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
 
 from jaxqed import gf2
 from jaxqed.engine.problem import Block, Mask, Problem
 
 
 class Trellis:
-    """Sections of masks in order, between the inputs and the kept rows.
+    """Sections of masks in order: the inputs, then each block, then the kept rows.
 
-    A row holds a bit of an integer, its slot, only while it is live. So the integers stay short,
-    and the time linear, however long the circuit is.
+    A row is *live* from the first section that touches it to the last. Only then does it hold a bit
+    of an integer, its *slot*. So the integers stay short, and the time linear, however long the
+    circuit is.
     """
 
     def __init__(self, problem: Problem, blocks: Iterable[Block]) -> None:
         kept = [Mask([row]) for row in range(problem.keep)]
         sections: list[Sequence[Mask]] = [problem.inputs, *(b.basis for b in blocks), kept]
-        touched = [Mask().union(*section) for section in sections]
-        self.last = {row: i for i, rows in enumerate(touched) for row in rows}
+        self.rows = [own[0] if len(own) == 1 else Mask().union(*own) for own in sections]
+        self.last = {row: i for i, rows in enumerate(self.rows) for row in rows}
         self.first: dict[int, int] = {}
-        self.bit: dict[int, int] = {}
         self.slots = 0
-        self.starting: list[list[int]] = []
-        self.ending: list[list[int]] = []
+        # The slots whose rows begin, and end, in each section.
+        self._starting: dict[int, list[int]] = {}
+        self._ending: dict[int, list[int]] = {}
+        self.vector_of = _Vectors(self._assign_slots())
+        self.vectors = [[self.vector_of[mask] for mask in section] for section in sections]
+
+    def _assign_slots(self) -> dict[int, int]:
+        """Each row's bit."""
+        bits: dict[int, int] = {}
         free: list[int] = []
-        for i, rows in enumerate(touched):
+        for i, rows in enumerate(self.rows):
             # A slot rests for one section, so neighbouring registers agree on its meaning.
-            free += self.ending[i - 2] if i >= 2 else []
-            self.starting.append([])
-            self.ending.append([])
+            free += self._ending.get(i - 2, ())
             for row in rows:
-                if row not in self.bit:
-                    slot = free.pop() if free else self.slots
-                    self.slots = max(self.slots, slot + 1)
-                    self.bit[row], self.first[row] = 1 << slot, i
-                    self.starting[i].append(slot)
-                if self.last[row] == i:
-                    self.ending[i].append(self.bit[row].bit_length() - 1)
-        self.vectors = [[self.vector(mask) for mask in section] for section in sections]
+                if row in bits:
+                    continue
+                if not free:
+                    free.append(self.slots)
+                    self.slots += 1
+                slot = free.pop()
+                bits[row] = 1 << slot
+                self.first[row] = i
+                self._starting.setdefault(i, []).append(slot)
+                self._ending.setdefault(self.last[row], []).append(slot)
+        return bits
 
-    def vector(self, mask: Mask) -> int:
-        return sum(map(self.bit.__getitem__, mask))
+    @property
+    def inputs(self) -> list[int]:
+        return self.vectors[0]
 
-    def sweep(self, backward: bool, spans: list[gf2.Span] | None = None) -> list[int]:
-        """The rank that each section adds to those before it (or, `backward`, after it).
+    @property
+    def kept(self) -> list[int]:
+        return self.vectors[-1]
 
-        `spans` receives, for each section, the live part of the span of those others.
-        """
-        span, gains = gf2.Span(), []
-        step = -1 if backward else 1
-        done = self.starting if backward else self.ending
-        for vectors, slots in zip(self.vectors[::step], done[::step], strict=True):
-            if spans is not None:
-                spans.append(span.copy())
-            gains.append(sum(map(span.add, vectors)))
-            for slot in slots:
+    @cached_property
+    def opened(self) -> list[int]:
+        """The rank that each section adds to those before it."""
+        return [gain for gain, _ in self._sweep(backward=False)]
+
+    @cached_property
+    def closed(self) -> list[int]:
+        """The rank that each section adds to those after it."""
+        return [gain for gain, _ in self._sweep(backward=True)][::-1]
+
+    @cached_property
+    def pasts(self) -> list[gf2.Span]:
+        """For each section, the part of the span of those before it that lies in live rows."""
+        return [gf2.Span(), *(span.copy() for _, span in self._sweep(backward=False))][:-1]
+
+    @cached_property
+    def futures(self) -> list[gf2.Span]:
+        """For each section, the part of the span of those after it that lies in live rows."""
+        return [gf2.Span(), *(span.copy() for _, span in self._sweep(backward=True))][-2::-1]
+
+    def _sweep(self, backward: bool) -> Iterator[tuple[int, gf2.Span]]:
+        """After each section in turn, the rank that it added and the one growing span."""
+        sections = range(len(self.vectors))
+        finished = self._starting if backward else self._ending
+        span = gf2.Span()
+        for i in reversed(sections) if backward else sections:
+            gain = span.extend(self.vectors[i])
+            for slot in finished.get(i, ()):
                 span.restrict(slot)
-        if spans is not None and backward:
-            spans.reverse()
-        return gains[::step]
+            yield gain, span
 
+    @cached_property
+    def cut_widths(self) -> list[int]:
+        """The dimension of span(past) & span(future) after each section."""
+        changes = map(operator.sub, self.opened, self.closed)
+        return list(itertools.accumulate(changes))
+
+    @cached_property
+    def section_widths(self) -> list[int]:
+        """The register's bits while each section is applied."""
+        return list(map(operator.add, self.cut_widths, self.closed))
+
+    @property
     def widths(self) -> list[int]:
         """The register's bits while each block is applied."""
-        return widths(self.sweep(False), self.sweep(True))[1:-1]
+        return self.section_widths[1:-1]
+
+    def lifetime(self, section: int) -> tuple[int, int]:
+        """The first and last sections in which all rows of this one are live."""
+        rows = self.rows[section]
+        return max(map(self.first.__getitem__, rows)), min(map(self.last.__getitem__, rows))
 
 
-def widths(opened: list[int], closed: list[int]) -> list[int]:
-    after = itertools.accumulate(a - b for a, b in zip(opened, closed, strict=True))
-    return [bits + shut for bits, shut in zip(after, closed, strict=True)]
+class _Vectors(dict[Mask, int]):
+    """Each mask as an integer over the slots, worked out when it is first needed."""
+
+    def __init__(self, bits: dict[int, int]) -> None:
+        self._bit_of = bits.__getitem__
+
+    def __missing__(self, mask: Mask) -> int:
+        self[mask] = sum(map(self._bit_of, mask))
+        return self[mask]

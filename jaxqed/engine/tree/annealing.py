@@ -6,15 +6,13 @@ matrix to 64 x 64 bits, its *sketch*, and a node's sketch is the XOR of its chil
 """
 
 import math
-from typing import Any
 
-import numba
 import numpy as np
 
-_compile: Any = numba.njit(cache=True, nogil=True, error_model="numpy")
+from jaxqed.engine.native import native
 
 
-@_compile
+@native
 def _rank(first: np.ndarray, second: np.ndarray, rows: np.ndarray) -> int:
     """The rank of first ^ second. `rows` then starts with a basis, in the order of its pivots."""
     for i in range(64):
@@ -34,7 +32,7 @@ def _rank(first: np.ndarray, second: np.ndarray, rows: np.ndarray) -> int:
     return rank
 
 
-@_compile
+@native
 def _joint(large: np.ndarray, size: int, small: np.ndarray, count: int, rows: np.ndarray) -> int:
     """The dimension of the sum of two row spaces, which is the bits of a merge's products."""
     for j in range(count):
@@ -54,14 +52,14 @@ def _joint(large: np.ndarray, size: int, small: np.ndarray, count: int, rows: np
     return size
 
 
-@_compile
+@native
 def _cost(a: int, b: int, c: int, bits: int, product: float, sizes: np.ndarray) -> float:
     """A merge of these widths. Its narrowest table is spread over the bits that all three share."""
     spread = sizes[min(a, b, c) + max(2 * bits - a - b - c, 0)]
     return sizes[a] + sizes[b] + sizes[c] + product * (sizes[bits] + 150 * spread)
 
 
-@_compile
+@native
 def anneal(
     children: np.ndarray,
     order: np.ndarray,

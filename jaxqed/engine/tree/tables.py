@@ -1,186 +1,176 @@
-"""Index tables for a tree, built once with NumPy."""
+"""Index tables for a tree, built once with NumPy.
+
+Every merge is out[d, x, y, i] = sum over k, j of a[d, x, k, j] b[d, k, y, i ^ j], in the bases of
+its `Split`. A table's *layout* is the vector of each bit of its index, from the lowest. A wide
+merge changes its operands' layouts so that this sum is a matrix product; `small_merges.py` has the
+tables of the others. docs/methods/line-and-tree.md derives the formula.
+"""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxqed import gf2
-from jaxqed.engine.mixing import Mixing, case_columns, mixing_of
-from jaxqed.engine.reindex import IndexMap, basis_images, index_map
-from jaxqed.engine.tree.schedule import SUMMED_BITS, Merge, TreeSchedule
+from jaxqed.engine.mixing import Mixing, Placed, case_columns, mixing_of
+from jaxqed.engine.problem import Block, Problem
+from jaxqed.engine.reindex import Gather, basis_change
+from jaxqed.engine.tree.schedule import Merge, TreeSchedule
+from jaxqed.engine.tree.small_merges import SharedLoop, shared_loop
 from jaxqed.engine.tree.subspaces import beyond
 
-Gather = tuple[IndexMap, IndexMap]
-
-_UNSCALED_BITS = 24  # post-selected between two rescalings
-
-
-class Steps(NamedTuple):
-    """What a shared loop reads, with one entry for each merge. Pairs are for its two operands."""
-
-    slots: Any  # where each is on the stack, or -1 if it is given; then where the result goes
-    rows: Any  # halves of the linear maps from a row of terms to each operand's index
-    columns: Any
-    classes: Any  # halves of the maps from an operand's index to its (d, k)
-    sizes: Any  # of the rows, of the columns, and of the result
+# Rescaling costs a pass over both operands, so it waits until this many bits were post-selected.
+# A bit of pure noise halves a table's total, and 2^-24 leaves 30 of float32's 38 decades.
+_UNSCALED_BITS = 24
 
 
-class SharedLoop(NamedTuple):
-    """Small merges on a stack. The tables before and after it are the rows of a matrix."""
+class Sizes(NamedTuple):
+    """The number of values of each index of a merge."""
 
-    steps: Steps
-    given: np.ndarray  # each operand's row among the tables
-    depth: int
-    width: int
-    kept: np.ndarray  # the rows to go on with, among the tables and then the results
+    d: int
+    x: int
+    y: int
+    k: int
+    i: int
 
 
 class WideMerge(NamedTuple):
+    """A merge with code of its own.
+
+    The sum over j needs one table spread over both i and j. That is b, or the output if
+    `spreads_output`, whichever is smaller.
+    """
+
     node: int
-    operands: tuple[int, int]
-    gathers: tuple[Gather, Gather]
-    shape: tuple[int, ...]  # the size of each of d, x, y, k and i
+    a: int
+    b: int
+    gather_a: Gather
+    gather_b: Gather
+    sizes: Sizes
     spreads_output: bool
     rescales: bool
 
 
-@dataclass(frozen=True, eq=False)
-class TreePlan:
-    schedule: TreeSchedule
+class TreeTables(NamedTuple):
+    """The leaves are the rows of one matrix, and so are the tables after each shared loop."""
+
     mixing: Mixing
-    rank: int
+    rank: int  # every leaf is padded to 2^rank columns
     inside: np.ndarray  # for each leaf, whether each of its columns can survive
     loops: list[SharedLoop]
-    rows: dict[int, int]  # each small node's row, after the loops
+    rows: dict[int, int]  # the row of each node that is left after the loops
     merges: list[WideMerge]
-    output: Gather
+    output: Gather  # from the root's layout to the kept rows
     shifts: np.ndarray  # what each cut XORs into each leaf's column, and last into the kept rows
 
 
-def tree_plan(schedule: TreeSchedule) -> TreePlan:
-    problem, layouts = schedule.problem, schedule.layouts
+def tree_tables(schedule: TreeSchedule) -> TreeTables:
+    """The tables for a program that is compiled for this tree alone."""
+    layouts = schedule.layouts
+    leaf_count = len(schedule.blocks)
     rank = max(len(block.basis) for block in schedule.blocks)
-    groups, columns = [], []
-    for block, leaf, layout in zip(schedule.blocks, schedule.leaves, layouts, strict=False):
-        columns.append(layout + beyond(layout, leaf))
-        coordinates, span = gf2.Span.tagged(columns[-1]), gf2.Span()
-        for mask, vector in zip(block.basis, leaf, strict=True):
-            span.add(gf2.vector(mask), coordinates.reduce(vector)[1])
-        members = [problem.channels[member] for member in block.members]
-        bases = [[span.reduce(gf2.vector(mask))[1] for mask in c.basis] for c in members]
-        groups.append(
-            [(c.first, case_columns(b, c.cases)) for c, b in zip(members, bases, strict=True)]
-        )
-    sizes = np.array([1 << len(layout) for layout in layouts[: len(groups)]])
-    rows, loops = {leaf: leaf for leaf in range(len(groups))}, []
+
+    # A leaf's columns begin with its layout, so those that can survive come first.
+    bases = [layouts[i] + beyond(layouts[i], leaf) for i, leaf in enumerate(schedule.leaves)]
+    groups = [
+        _placed(schedule.problem, schedule.blocks[i], list(schedule.leaves[i]), bases[i])
+        for i in range(leaf_count)
+    ]
+    surviving = np.array([1 << len(layout) for layout in layouts[:leaf_count]])
+
+    rows = {leaf: leaf for leaf in range(leaf_count)}
+    loops = []
     for merges, bits in schedule.loops():
-        loop, rows = _shared_loop(merges, bits, layouts, rows)
+        loop, rows = shared_loop(merges, bits, layouts, rows)
         loops.append(loop)
-    kept = [1 << row for row in range(problem.keep)]
-    return TreePlan(
-        schedule,
-        mixing_of(groups, rank),
-        rank,
-        np.arange(1 << rank) < sizes[:, None],
-        loops,
-        rows,
-        list(_wide_merges(schedule)),
-        _gather(layouts[-1], kept),
-        _shifts([*columns, kept], schedule.cuts),
+
+    kept = [1 << row for row in range(schedule.problem.keep)]
+    return TreeTables(
+        mixing=mixing_of(groups, rank),
+        rank=rank,
+        inside=np.arange(1 << rank) < surviving[:, None],
+        loops=loops,
+        rows=rows,
+        merges=list(_wide_merges(schedule)),
+        output=basis_change(layouts[-1], kept),
+        shifts=_shifts([*bases, kept], schedule.cuts),
     )
 
 
-def _gather(source: list[int], target: list[int]) -> Gather:
-    forward = index_map(basis_images(source, target, len(target)))
-    return forward, index_map(basis_images(target, source, len(source)))
+def _placed(problem: Problem, block: Block, leaf: list[int], basis: list[int]) -> list[Placed]:
+    """A block's channels, over the columns of `basis`.
+
+    `leaf` has a vector for each mask of the block's basis: its rows, and any that cuts added.
+    """
+    coordinates = gf2.Span.tagged(basis)
+    columns = gf2.Span()  # tags each of the block's masks with its column
+    for mask, vector in zip(block.basis, leaf, strict=True):
+        columns.add(gf2.vector(mask), coordinates.tag_of(vector))
+    placed = []
+    for member in block.members:
+        channel = problem.channels[member]
+        own = [columns.tag_of(gf2.vector(mask)) for mask in channel.basis]
+        placed.append(Placed(channel.first, case_columns(own, channel.cases)))
+    return placed
 
 
 def _wide_merges(schedule: TreeSchedule) -> Iterator[WideMerge]:
-    layouts, shrunk = schedule.layouts, dict.fromkeys(range(len(schedule.tree)), 0)
-    for node, a, b, (da, db, x, y, k, i), loop in schedule.merges:
-        if loop is not None:
+    layouts = schedule.layouts
+    # For each node, the bits that were post-selected since its table was last rescaled.
+    unscaled = [0] * len(schedule.tree)
+    for merge in schedule.merges:
+        if merge.loop is not None:
             continue
-        if spreads_output := len(layouts[node]) < len(layouts[b]):
-            gathers = _gather(layouts[a], k + i + x + da), _gather(layouts[b], k + i + y + db)
-        else:
-            # Copies of b, along new bits, become the matrix with entry [(k, j), (y, i)] = b[i ^ j].
-            top = max(map(int.bit_length, layouts[b]), default=0)
-            copies = [1 << top + bit for bit in range(len(i))]
-            rows = [vector | copy for vector, copy in zip(i, copies, strict=True)]
-            gathers = (
-                _gather(layouts[a], i + k + x + da),
-                _gather(layouts[b] + copies, i + y + rows + k + db),
-            )
-        before = shrunk[a] + shrunk[b]
-        rescales = before > _UNSCALED_BITS
-        shrunk[node] = len(k + da) + schedule.problem.signed + (0 if rescales else before)
-        shape = tuple(1 << len(part) for part in (da, x, y, k, i))
-        yield WideMerge(node, (a, b), gathers, shape, spreads_output, rescales)
+        split = merge.split
+        inherited = unscaled[merge.a] + unscaled[merge.b]
+        rescales = inherited > _UNSCALED_BITS
+        # Signed weights may change a total even where nothing is post-selected.
+        own = len(split.k) + len(split.da) + schedule.problem.signed
+        unscaled[merge.node] = own if rescales else own + inherited
 
-
-def _shared_loop(
-    merges: list[Merge], bits: int, layouts: list[list[int]], rows: dict[int, int]
-) -> tuple[SharedLoop, dict[int, int]]:
-    width, count, rows = bits - SUMMED_BITS, len(rows), rows.copy()
-    used = {child for merge in merges for child in (merge.a, merge.b)}
-    stack: list[int] = []
-    entries, given, depth = [], [], 1
-    for number, merge in enumerate(merges):
-        slots = [stack.index(node) if node in stack else -1 for node in (merge.a, merge.b)]
-        given.append([rows.pop(node, 0) for node in (merge.a, merge.b)])
-        stack = [node for node in stack if node not in (merge.a, merge.b)]
-        entries.append(([*slots, len(stack)], *_terms(merge, layouts, width)))
-        depth = max(depth, len(stack) + 1)
-        if merge.node in used:
-            stack.append(merge.node)
-        else:
-            rows[merge.node] = count + number
-    places, by_row, by_column, classes, sizes = (
-        np.array(column, np.int32) for column in zip(*entries, strict=True)
-    )
-
-    def halves(images: np.ndarray) -> tuple[np.ndarray, ...]:
-        parts = images[..., width // 2 :], images[..., : width // 2]
-        return tuple(gf2.span_table(part).astype(np.int32) for part in parts)
-
-    columns = gf2.span_table(by_column).astype(np.int32)
-    steps = Steps(places, halves(by_row), columns, halves(classes), sizes)
-    loop = SharedLoop(steps, np.array(given), depth, width, np.array(list(rows.values())))
-    return loop, {node: i for i, node in enumerate(rows)}
-
-
-def _terms(merge: Merge, layouts: list[list[int]], width: int) -> tuple[Any, ...]:
-    """A term's low bits are the result's index, and its others are summed."""
-    da, db, x, y, k, i = merge.split
-    nothing = [0] * len(i + y + x)
-    by_row, by_column, classes = [], [], []
-    sides = (
-        (merge.a, nothing[: len(i + y)] + x + da, k + da, i + x),
-        (merge.b, i + y + nothing[: len(x)] + db, k + db, i + y),
-    )
-    for node, free, matched, others in sides:
-        own, summed = gf2.Span.tagged(layouts[node]), i + k
-        rows, columns = (
-            [own.reduce(vector)[1] for vector in vectors]
-            for vectors in (free + summed[SUMMED_BITS:], summed[:SUMMED_BITS])
+        spreads_output = len(layouts[merge.node]) < len(layouts[merge.b])
+        gathers = _spreading_output if spreads_output else _spreading_b
+        gather_a, gather_b = gathers(merge, layouts[merge.a], layouts[merge.b])
+        sizes = Sizes(*(1 << len(part) for part in (split.da, split.x, split.y, split.k, split.i)))
+        yield WideMerge(
+            merge.node, merge.a, merge.b, gather_a, gather_b, sizes, spreads_output, rescales
         )
-        by_row.append(rows + [0] * (width - len(rows)))
-        by_column.append(columns + [0] * (SUMMED_BITS - len(columns)))
-        parts = gf2.Span.tagged(matched + others)
-        images = [parts.reduce(v)[1] % (1 << len(matched)) for v in layouts[node]]
-        classes.append(images + [0] * (width - len(images)))
-    return by_row, by_column, classes, [1 << len(part) for part in (rows, columns, free)]
+
+
+def _spreading_output(merge: Merge, a: list[int], b: list[int]) -> tuple[Gather, Gather]:
+    """Gathers to a[d, (x, j), k] and b[d, (y, i ^ j), k]."""
+    split = merge.split
+    return (
+        basis_change(a, split.k + split.i + split.x + split.da),
+        basis_change(b, split.k + split.i + split.y + split.db),
+    )
+
+
+def _spreading_b(merge: Merge, a: list[int], b: list[int]) -> tuple[Gather, Gather]:
+    """Gathers to a[d, x, (k, j)], and to the matrix [d, (k, j), (y, i)] = b[d, k, y, i ^ j].
+
+    A gather must be one-to-one, so the second reads from one copy of b for each j. The copies are
+    numbered by made-up rows above all of b's.
+    """
+    split = merge.split
+    top = max(map(int.bit_length, b), default=0)
+    copies = [1 << top + bit for bit in range(len(split.i))]
+    j = [vector | copy for vector, copy in zip(split.i, copies, strict=True)]
+    return (
+        basis_change(a, split.i + split.k + split.x + split.da),
+        basis_change(b + copies, split.i + split.y + j + split.k + split.db),
+    )
 
 
 def _shifts(bases: list[list[int]], cuts: tuple[int, ...]) -> np.ndarray:
     """For each cut, a column of each basis, such that together they flip its row alone."""
     shifts = np.zeros((len(cuts), len(bases)), np.int32)
-    if cuts:
-        places = [(i, 1 << bit) for i, basis in enumerate(bases) for bit in range(len(basis))]
-        span = gf2.Span.tagged(vector for basis in bases for vector in basis)
-        for shift, row in zip(shifts, cuts, strict=True):
-            for position in gf2.set_bits(span.reduce(1 << row)[1]):
-                shift[places[position][0]] ^= places[position][1]
+    if not cuts:
+        return shifts
+    places = [(owner, 1 << bit) for owner, basis in enumerate(bases) for bit in range(len(basis))]
+    coordinates = gf2.Span.tagged(vector for basis in bases for vector in basis)
+    for shift, row in zip(shifts, cuts, strict=True):
+        for position in gf2.set_bits(coordinates.tag_of(1 << row)):
+            owner, column = places[position]
+            shift[owner] ^= column
     return shifts
