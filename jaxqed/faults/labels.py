@@ -23,7 +23,9 @@ class Labels:
     """
 
     def __init__(self, code: Code, data: tuple[int, ...], target: int = 0) -> None:
-        self.code, self.data, self.bits = code, data, code.label_bits
+        self.code = code
+        self.data = data
+        self.bits = code.label_bits
         signed = [-p if target >> j & 1 else p for j, p in enumerate(code.logicals)]
         self.paulis = [*signed, *code.generators]
 
@@ -35,6 +37,7 @@ class Labels:
 
     @cached_property
     def _subsets(self) -> list[int]:
+        """For each row, the bits of the `paulis` whose product it is."""
         return paulis.local_generators(self.paulis)
 
     @cached_property
@@ -44,6 +47,7 @@ class Labels:
     @cached_property
     def row_labels(self) -> list[int]:
         """The change of label that flips row r alone."""
+        # Column j has the rows that label bit j flips. This inverts that matrix.
         columns = [0] * self.bits
         for r, subset in enumerate(self._subsets):
             for j in gf2.set_bits(subset):
@@ -70,6 +74,7 @@ class Labels:
         return [*self.preparation, probe, *operations, *self.readout(measured)]
 
     def name(self, j: int) -> str:
+        """Label bit j, as a message calls it."""
         k = self.code.k
         if j < k:
             return f"logical {j} ({shorten(self.code.logicals[j])})"
@@ -80,7 +85,7 @@ class Labels:
 def split(mask: Mask, detectors: int) -> tuple[int, int]:
     """A mask's detectors and its other rows, each as a bit vector."""
     vector = sum(1 << row for row in mask)
-    return vector & (1 << detectors) - 1, vector >> detectors
+    return vector & ((1 << detectors) - 1), vector >> detectors
 
 
 def probe_masks(table: FaultTable, n: int) -> list[Mask]:

@@ -8,11 +8,20 @@ import jax
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Rates:
-    """The rates of one cycle after the first, when the transient has passed.
+    """The rates of a cycle model's second cycle, when the transient of the first has passed.
 
-    `rejection` is 1 - p_acc(2) / p_acc(1), and `logical_error` is 1 - ASC(2) / ASC(1).
-    `physical_error` is the baseline without checks. `efficiency` is SE, the difference of the two
-    errors divided by the rejection; it is NaN when nothing is rejected.
+    Attributes:
+        rejection: The share of shots that the cycle loses, 1 - p_acc(2) / p_acc(1).
+        logical_error: The share of correct survivors that go wrong in it, 1 - ASC(2) / ASC(1).
+        physical_error: The baseline: the error of the same layers without a code or a check.
+        efficiency: SE, the difference of the two errors divided by the rejection. It is NaN when
+            nothing is rejected.
+
+    Example:
+        >>> from jaxqed import Code, CycleModel
+        >>> rates = CycleModel(Code.named("4,2,2")).rates({"eps": 1e-3}, m=100)
+        >>> print(f"{rates.efficiency:.4f}")
+        0.2472
     """
 
     rejection: jax.Array
@@ -24,12 +33,21 @@ class Rates:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Trajectory:
-    """Entry t is the value after t cycles, from t = 0.
+    """A cycle model over time. Entry t is the value after t cycles, from t = 0.
 
-    `acceptance` is p_acc(t), and `log_acceptance` its logarithm, which does not underflow.
-    `correctness` is ASC(t), and `infidelity` is 1 - ASC(t), summed from the wrong labels.
-    `drift` is h(t) = ASC(t + 1) - ASC(t) and `rejection` is 1 - p_acc(t + 1) / p_acc(t), so these
-    two are one entry shorter.
+    Attributes:
+        acceptance: p_acc(t), the share of shots that pass t checks.
+        correctness: ASC(t), the share of those whose label is right.
+        infidelity: 1 - ASC(t), summed from the wrong labels so that it keeps its digits.
+        drift: h(t) = ASC(t + 1) - ASC(t), and so one entry shorter.
+        rejection: 1 - p_acc(t + 1) / p_acc(t), also one entry shorter.
+        log_acceptance: The logarithm of p_acc(t), which does not underflow.
+
+    Example:
+        >>> from jaxqed import Code, CycleModel
+        >>> path = CycleModel(Code.named("4,2,2")).trajectory({"eps": 1e-3}, m=10, cycles=5)
+        >>> path.acceptance.shape, path.rejection.shape
+        ((6,), (5,))
     """
 
     acceptance: jax.Array
@@ -43,11 +61,24 @@ class Trajectory:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class FirstOrder:
-    """Derivatives at zero noise.
+    """A cycle's derivatives at zero noise.
 
     To first order, rejection = alpha eps + beta m eta, and logical error = gamma eps +
-    gate_gamma m eta. `leakage` is l_1, the errors that pass their own check and fail the next.
-    `gate_gamma` is 0 under the paper's hypothesis c_prop < d.
+    gate_gamma m eta.
+
+    Attributes:
+        alpha: The check's faults that are rejected, at once or by the next check.
+        beta: A layer's faults that are rejected.
+        gamma: The check's faults that are logical errors, which no check sees.
+        leakage: l_1, the check's faults that pass it and fail the next. This is leakage out of
+            the code space, and has nothing to do with leaked qubits.
+        gate_gamma: A layer's faults that are logical errors. It is 0 under the paper's hypothesis
+            c_prop < d.
+
+    Example:
+        >>> from jaxqed import Code, CycleModel
+        >>> print(f"{CycleModel(Code.named('4,2,2')).first_order().beta:.2f}")
+        4.00
     """
 
     alpha: jax.Array
@@ -60,10 +91,20 @@ class FirstOrder:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class CircuitRates:
-    """`acceptance` and `discard` sum to 1, and each keeps its digits when small.
+    """The rates of a whole post-selected circuit.
 
-    `logical_error` is the probability that any observable is flipped, given acceptance. It is NaN
-    when the circuit has no observable or accepts nothing.
+    Attributes:
+        acceptance: The share of shots that are kept.
+        discard: The rest. It is summed apart, so that it keeps its digits when small.
+        logical_error: The probability that any observable is wrong, given acceptance. It is NaN
+            when the circuit has no observable or accepts nothing.
+
+    Example:
+        >>> import stim
+        >>> from jaxqed import CircuitModel
+        >>> circuit = stim.Circuit("X_ERROR(0.1) 0\\nM 0\\nDETECTOR rec[-1]")
+        >>> print(f"{CircuitModel(circuit).rates().discard:.2f}")
+        0.10
     """
 
     acceptance: jax.Array
@@ -74,9 +115,22 @@ class CircuitRates:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Tradeoff:
-    """Entry i keeps the accepted shots whose syndrome has a gap of at least `gap[i]`.
+    """What a cut on the gap costs and gains. Entry i is for the cut at `gap[i]`.
 
     A gap is the natural logarithm of the ratio of a syndrome's two likeliest outcomes.
+
+    Attributes:
+        gap: The least gap that is kept, in rising order.
+        acceptance: The share of all shots that are accepted and have at least that gap.
+        logical_error: The decoder's error among those.
+
+    Example:
+        >>> import stim
+        >>> from jaxqed import CircuitModel
+        >>> faults = stim.DetectorErrorModel("error(0.1) D0 L0\\nerror(0.2) D0")
+        >>> curve = CircuitModel(faults, postselect=[], decoder="optimal").tradeoff()
+        >>> print(f"{curve.acceptance[-1]:.2f}")
+        0.74
     """
 
     gap: jax.Array
@@ -107,8 +161,15 @@ class SampledRates:
 class State:
     """What an index of a kernel stands for.
 
-    `sector` is "logical", "leakage" or "rejected". `syndrome` has a bit for each of the code's
-    generators and `logical` one for each logical, 1 where its eigenvalue is -1.
+    Attributes:
+        sector: "logical", "leakage" (outside the code space) or "rejected".
+        syndrome: A bit for each of the code's generators, 1 where its eigenvalue is -1.
+        logical: Likewise, a bit for each logical.
+
+    Example:
+        >>> from jaxqed import Code, CycleModel
+        >>> CycleModel(Code.named("4,2,2")).state(1)
+        State(sector='logical', syndrome=(0, 0), logical=(1, 0))
     """
 
     sector: str

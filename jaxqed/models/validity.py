@@ -7,15 +7,21 @@ from typing import Any, NamedTuple
 
 from jaxqed.arguments import as_scalar
 
-PEC_THRESHOLD = 0.25  # the efficiency above which detection saves shots
+# PEC multiplies the shots by exp(4 * error), and rejection by exp(rejection), to leading order.
+# So detection saves shots when it removes more than a quarter as much error as it rejects.
+PEC_THRESHOLD = 0.25
+# The mixed state passes r stabilizers with a chance of 2^-r, so it loses at least half its shots.
 MAX_REJECTION = 0.5
 # Biased noise can mix the state while rejecting few shots, so rejection alone does not guard SE.
+# A mixed logical qubit is wrong half of the time, and this stops two thirds of the way there.
 _MAX_INFIDELITY = 1 / 3
 
 LIMIT_NAMES = ("max_rejection", "mixing")
 
 
 class Validity(NamedTuple):
+    """The two limits, of which the user may move the first."""
+
     max_rejection: Any = MAX_REJECTION
 
     @classmethod

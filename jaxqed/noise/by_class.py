@@ -15,7 +15,8 @@ from jaxqed.noise.weights import case_shares
 
 # The qubits in each class's Pauli channel; 0 for a single flip.
 CHANNEL_QUBITS = {"p1": 1, "p2": 2, "readout": 0, "reset": 0, "idle": 1, "eta": 1, "eta2": 2}
-CHECK_KEYS = ("eps", "p1", "p2", "readout", "reset", "idle")
+CHECK_CLASSES = ("p1", "p2", "readout", "reset", "idle")
+CHECK_KEYS = ("eps", *CHECK_CLASSES)
 GATE_KEYS = ("eta", "eta2")
 _FALLBACK = {"p1": "eps", "p2": "eps", "readout": "eps", "eta": "eps", "eta2": "eta"}
 
@@ -72,11 +73,13 @@ class ClassNoise:
     """The probabilities of a table whose locations are tagged with their classes."""
 
     def __init__(self, table: FaultTable, data: tuple[int, ...]) -> None:
-        self.table, self.data = table, data
+        self.table = table
+        self.data = data
         self.classes = [(place.tag.split(",")[0],) for place in table.locations]
         self.members: dict[str, list[int]] = {}
         for i, (key,) in enumerate(self.classes):
             self.members.setdefault(key, []).append(i)
+        # `written` builds the cases class by class, and this puts them in the table's order.
         rank = {key: i for i, key in enumerate(self.members)}
         by_class = np.array([rank[key] for (key,) in self.classes], int)[table.owner]
         self._unsort = np.argsort(np.argsort(by_class, kind="stable")).astype(np.int32)
@@ -93,14 +96,17 @@ class ClassNoise:
         """The entries of `noise` that reach a location."""
         used = set()
         for key in self.members:
-            source, size = given_key(key, noise), CHANNEL_QUBITS[key]
+            source = given_key(key, noise)
+            size = CHANNEL_QUBITS[key]
             if source:
                 by_pauli = isinstance(noise[source], Mapping) and CHANNEL_QUBITS[source] == size
                 used |= {source, "bias"} if size and not by_pauli else {source}
         return used
 
     def _cases(self, key: str, noise: Noise) -> jax.Array:
-        source, size = source_key(key, noise), CHANNEL_QUBITS[key]
+        """A row of probabilities for each of a class's locations."""
+        source = source_key(key, noise)
+        size = CHANNEL_QUBITS[key]
         value = noise[source] if source else 0.0
         if isinstance(value, Mapping) and CHANNEL_QUBITS[source or key] == size:
             columns = [self._located(key, source, value.get(p, 0.0)) for p in PAULIS[size]]
@@ -112,7 +118,8 @@ class ClassNoise:
 
     def _located(self, key: str, source: str | None, value: Any) -> jax.Array:
         """The strength at each of a class's locations: the mean over its qubits."""
-        value, members = jnp.asarray(value, float), self.members[key]
+        value = jnp.asarray(value, float)
+        members = self.members[key]
         if not value.ndim:
             return jnp.broadcast_to(value, len(members))
         # Gate strengths are listed by the code's qubits, and check strengths by the circuit's.
@@ -129,6 +136,7 @@ class ClassNoise:
 
 
 def _slack() -> float:
+    """How far cases may sum past 1: half a last place for each of up to 15, rounded up."""
     return max(ROUNDING, 8 * float(jnp.finfo(jnp.result_type(float)).eps))
 
 
@@ -137,6 +145,8 @@ def _shares(size: int, bias: jax.Array | None) -> jax.Array:
     count = max(1, 4**size - 1)
     if bias is None or not size:
         return jnp.full((1, count), 1 / count)
+    # The ratio 2 * bias : 1, written so that an infinite bias gives 1 : 0.
     other = 1 / (1 + 2 * bias)
-    weights = jnp.where(np.array([[set(p) <= set("IZ") for p in PAULIS[size]]]), 1 - other, other)
+    only_z = np.array([[set(pauli) <= set("IZ") for pauli in PAULIS[size]]])
+    weights = jnp.where(only_z, 1 - other, other)
     return nan_unless(bias >= 0, weights / weights.sum())

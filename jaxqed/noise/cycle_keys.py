@@ -14,6 +14,11 @@ from jaxqed.noise.by_factor import WrittenNoise
 
 StageNoise = ClassNoise | WrittenNoise
 
+# A cycle's stages, in the order in which it lists them.
+CHECK = 0
+GATE = 1
+
+# Why a key may reach no location.
 _LOCATIONS = {
     "p1": "the check has no one-qubit gate",
     "p2": "the check has no two-qubit gate",
@@ -26,19 +31,22 @@ _LOCATIONS = {
 
 
 class NoiseRules:
-    """The keys that one cycle knows, and the shapes that their values may have."""
+    """The keys that one cycle knows, and the shapes that their values may have.
+
+    A gate strength may be listed for each of the `n` data qubits, and a check's for its `qubits`.
+    """
 
     def __init__(self, check: StageNoise, gate: StageNoise, n: int, qubits: int) -> None:
-        self.stages, self.n, self.qubits = (check, gate), n, qubits
-        self.check_keys, self.gate_keys = (
-            (*own, "bias") if isinstance(stage, ClassNoise) else stage.keys
-            for stage, own in ((check, CHECK_KEYS), (gate, GATE_KEYS))
-        )
+        self.stages = (check, gate)
+        self.n = n
+        self.qubits = qubits
+        self.check_keys = (*CHECK_KEYS, "bias") if isinstance(check, ClassNoise) else check.keys
+        self.gate_keys = (*GATE_KEYS, "bias") if isinstance(gate, ClassNoise) else gate.keys
         fallback = ("eps",) if "eta" in self.gate_keys else ()
         self.keys = tuple(dict.fromkeys([*self.check_keys, *self.gate_keys, *fallback]))
 
-    def checked(self, noise: Any, stages: Sequence[int] = (0, 1)) -> dict[str, Any]:
-        """`noise` as float arrays, with all that stages 0 (the check) and 1 (the gates) need."""
+    def checked(self, noise: Any, stages: Sequence[int] = (CHECK, GATE)) -> dict[str, Any]:
+        """`noise` as float arrays, with all the keys that `stages` need."""
         result = self._converted(noise, self.keys, "noise key")
         self.require_complete(result, stages)
         return result
@@ -46,7 +54,7 @@ class NoiseRules:
     def unused(self, noise: Noise, check: StageNoise) -> list[str]:
         """The keys that touch no location. `check` has idle locations if `noise` asks for them."""
         used: set[str] = set()
-        for stage in (check, self.stages[1]):
+        for stage in (check, self.stages[GATE]):
             used.update(stage.keys_used(noise) if isinstance(stage, ClassNoise) else stage.keys)
         return [key for key in noise if key not in used]
 

@@ -1,10 +1,14 @@
-"""Many gate layers at the cost of one.
+"""Many layers of Pauli noise at the cost of one.
 
-Layers commute, so each channel's eigenvalues multiply. They are carried as their excess over 1,
-which keeps the digits of weak noise.
+A channel whose case c has probability p(c) has an eigenvalue for each Walsh character w:
+
+    1 - 2 * (the sum of p(c) over the cases with an odd overlap c & w).
+
+Layers commute, so their eigenvalues multiply, and a Walsh transform gives probabilities again.
+An eigenvalue is carried as its *excess* over 1, which keeps the digits of weak noise.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +19,17 @@ from jaxqed.engine.convolution import matmul, non_negative, walsh
 from jaxqed.engine.problem import Channel
 from jaxqed.faults.table import FaultTable
 
+# Repeats of a chain reach every XOR of its cases, and a step of 2^10 cases is the most that is
+# worth compiling: the engine applies them one by one.
 _LONGEST_CHAIN = 10
+
+
+class _Alike(NamedTuple):
+    """Channels with the same cases, which are transformed together."""
+
+    place: slice  # of their eigenvalues, one channel after another
+    source: np.ndarray  # [channel, case]: where its probability is among the table's cases
+    signs: np.ndarray  # [case, character]: -2 where they have an odd overlap, and else 0
 
 
 class LayerSpectrum:
@@ -32,30 +46,37 @@ class LayerSpectrum:
             "Write it as Pauli channels.",
         )
         self.channels: list[Channel] = []
-        self._groups: list[tuple[slice, np.ndarray, np.ndarray]] = []
+        self._groups: list[_Alike] = []
         self.size = 0
         for bits, channels in by_bits.items():
             # Channels with equally many basis faults may still differ in their cases.
             for cases in dict.fromkeys(channel.cases for channel in channels):
-                alike, start = [c for c in channels if c.cases == cases], self.size
-                for channel in alike:
-                    self.channels.append(Channel(channel.basis, tuple(range(1 << bits)), self.size))
-                    self.size += 1 << bits
-                source = np.add.outer([channel.first for channel in alike], np.arange(len(cases)))
-                odd = np.bitwise_count(np.bitwise_and.outer(cases, np.arange(1 << bits))) & 1
-                self._groups.append((slice(start, self.size), source, -2.0 * odd))
+                self._add([channel for channel in channels if channel.cases == cases], 1 << bits)
+
+    def _add(self, alike: list[Channel], width: int) -> None:
+        start = self.size
+        for channel in alike:
+            self.channels.append(Channel(channel.basis, tuple(range(width)), self.size))
+            self.size += width
+        cases = alike[0].cases
+        source = np.add.outer([channel.first for channel in alike], np.arange(len(cases)))
+        odd = np.bitwise_count(np.bitwise_and.outer(cases, np.arange(width))) & 1
+        self._groups.append(_Alike(slice(start, self.size), source, -2.0 * odd))
 
     def excess(self, cases: jax.Array) -> jax.Array:
         """Each eigenvalue of one layer, less 1."""
-        parts = [matmul(cases[source], signs).ravel() for _, source, signs in self._groups]
+        parts = [matmul(cases[group.source], group.signs).ravel() for group in self._groups]
         return jnp.concatenate([jnp.zeros(0), *parts])
 
     def cases(self, excess: jax.Array) -> jax.Array:
-        """The probabilities of the cases of `channels` that have these eigenvalues."""
+        """The probabilities of the cases of `channels` that have these eigenvalues.
+
+        That of case 0, no fault, comes out less 1 and so as 0. The engine never reads it.
+        """
         parts = [jnp.zeros(0)]
-        for place, source, signs in self._groups:
-            count, size = len(source), signs.shape[1]
-            parts.append(walsh(excess[place].reshape(count, size)).ravel() / size)
+        for group in self._groups:
+            width = group.signs.shape[1]
+            parts.append(walsh(excess[group.place].reshape(-1, width)).ravel() / width)
         return non_negative(jnp.concatenate(parts))
 
 

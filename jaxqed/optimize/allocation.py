@@ -14,7 +14,7 @@ from scipy.stats import qmc
 
 from jaxqed.arguments import Noise, as_count, as_scalar
 from jaxqed.errors import JaxqedError, warn
-from jaxqed.models.cycle.jobs import EXACT
+from jaxqed.models.cycle.runs.position import EXACT
 from jaxqed.models.interface import Model
 from jaxqed.models.validity import LIMIT_NAMES, MAX_REJECTION, Validity
 from jaxqed.optimize.descent import Descent, Solution, Terms

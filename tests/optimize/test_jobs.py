@@ -5,6 +5,8 @@ import pytest
 
 import jaxqed
 from jaxqed import optimize
+from jaxqed.models.cycle.runs import windows
+from jaxqed.models.cycle.solver import Solver
 from jaxqed.optimize import jobs
 from tests.support import NOISE, close, named
 
@@ -42,7 +44,7 @@ def test_the_outcome_has_the_errors_that_the_last_check_accepts(name, m, error):
     ],
 )
 def test_a_job_that_cannot_be_followed_is_within_a_percent(name, monkeypatch):
-    monkeypatch.setattr(jobs.endings, "can_follow", lambda *_: False)
+    monkeypatch.setattr(Solver, "can_follow", lambda *_: False)
     for eps, depth, m in ((1e-3, 1203, 30), (1e-4, 120_000, 300), (2e-3, 40, 1)):
         noise = {"eps": eps, "eta": eps}
         outcome = jobs.Job(named(name).evaluator, noise, depth).outcome(
@@ -57,8 +59,8 @@ def test_a_job_that_cannot_be_followed_is_within_a_percent(name, monkeypatch):
 @pytest.mark.parametrize("name", ["surface:3", "iceberg:10"])
 @pytest.mark.parametrize("length", [2, 3])
 def test_a_short_window_owns_up_to_its_error(name, length, monkeypatch):
-    monkeypatch.setattr(jobs.endings, "can_follow", lambda *_: False)
-    monkeypatch.setattr(jobs.endings, "longest_window", lambda *_: length)
+    monkeypatch.setattr(Solver, "can_follow", lambda *_: False)
+    monkeypatch.setattr(windows, "longest_window", lambda *_: length)
     noise = {"eps": 2e-3, "eta": 2e-3}
     outcome = jobs.Job(named(name).evaluator, noise, 40).outcome(jobs.even_runs(40, 1))
     error = abs(outcome.infidelity / followed(named(name), noise, 40, 1)[1] - 1)

@@ -10,13 +10,13 @@ import stim
 from jaxqed import gf2
 from jaxqed.circuits import checks
 from jaxqed.circuits.operations import Operation, detect_all_measurements, qubits_of, unroll
-from jaxqed.circuits.rotations import rotations_of
 from jaxqed.engine.problem import Channel, Mask
-from jaxqed.errors import JaxqedError, shorten, unknown, warn
+from jaxqed.errors import JaxqedError, unknown, warn
 from jaxqed.faults.clifford import circuit_faults
 from jaxqed.faults.labels import Labels, probe_masks, readouts, split
 from jaxqed.faults.table import FaultTable
 from jaxqed.models.cycle import verification
+from jaxqed.models.cycle.rotations import as_clifford_gates
 from jaxqed.noise.by_class import ClassNoise
 from jaxqed.noise.by_factor import WrittenNoise
 from jaxqed.noise.placement import has_noise, insert_noise, missing_ticks
@@ -66,6 +66,19 @@ class Stage:
         basis = [self.joint(mask) for mask in channel.basis]
         return [gf2.combine(basis, gf2.set_bits(case)) for case in channel.cases]
 
+    @cached_property
+    def case_flips(self) -> list[tuple[int, int]]:
+        """For every case of the table, the detectors and the rows that it flips."""
+        flips = []
+        for channel in self.table.channels:
+            basis = [split(mask, self.table.detectors) for mask in channel.basis]
+            detectors = [fired for fired, _ in basis]
+            rows = [flipped for _, flipped in basis]
+            for case in channel.cases:
+                faults = list(gf2.set_bits(case))
+                flips.append((gf2.combine(detectors, faults), gf2.combine(rows, faults)))
+        return flips
+
     def cases(self, written: jax.Array) -> jax.Array:
         return disjoint(self.table, written)
 
@@ -82,9 +95,11 @@ def check_operations(labels: Labels, check: stim.Circuit | str) -> list[Operatio
 
     def random_row(_: str, index: int) -> str:
         if operations is given:
-            what, remedy = f"Detector D{index}", "Check its rec[] targets and the ancillas' bases."
+            what = f"Detector D{index}"
+            remedy = "Check its rec[] targets and the ancillas' bases."
         else:
-            what, remedy = f"Measurement {index}", "Add a DETECTOR for each parity to accept on."
+            what = f"Measurement {index}"
+            remedy = "Add a DETECTOR for each parity to accept on."
         return f"{what} of the check is not deterministic on a code state. {remedy}"
 
     noiseless = _without_noise(operations)
@@ -130,7 +145,9 @@ def build_stage(labels: Labels, operations: list[Operation], classes: dict[str, 
         # A measurement of probability 0 belongs to no class, so it must not be a location.
         bare = [op._replace(args=(), tag="noiseless") if op.is_noisy else op for op in operations]
         operations = [*map(renamed, insert_noise(bare, dict.fromkeys(classes, 0.0), labels.data))]
-    whole, n = circuit_faults(labels.probed(operations, labels.rows)), labels.code.n
+    whole = circuit_faults(labels.probed(operations, labels.rows))
+    # The probes come first: one location, with three cases, for each of the n data qubits.
+    n = labels.code.n
     table = FaultTable(
         whole.locations[n:],
         tuple(channel._replace(first=channel.first - 3 * n) for channel in whole.channels[n:]),
@@ -144,12 +161,7 @@ def build_stage(labels: Labels, operations: list[Operation], classes: dict[str, 
 
 
 def _own_operations(circuit: stim.Circuit, what: str) -> list[Operation]:
-    operations = unroll(circuit)
-    if beyond := next((op for op in operations if op.is_damping or rotations_of(op)), None):
-        raise JaxqedError(
-            f"The {what} has {shorten(beyond)}, and a cycle takes only Clifford gates and Pauli "
-            "noise. Write the whole experiment as one circuit, and use CircuitModel."
-        )
+    operations = as_clifford_gates(unroll(circuit), what)
     verification.require_own_records(operations, what)
     if circuit.num_observables:
         warn(f"The {what}'s observables are ignored: the code's logicals take their place.")
@@ -162,12 +174,14 @@ def _without_noise(operations: list[Operation]) -> list[Operation]:
 
 def _on_data(operations: list[Operation], data: tuple[int, ...]) -> list[Operation]:
     """A built-in check moved onto `data`, with its ancillas after them."""
-    n, top = len(data), max(data) + 1
+    n = len(data)
+    first_ancilla = max(data) + 1
 
     def moved(target: str) -> str:
         if not target.lstrip("!").isdigit():
             return target
         qubit = int(target.lstrip("!"))
-        return "!" * target.startswith("!") + str(data[qubit] if qubit < n else top + qubit - n)
+        place = data[qubit] if qubit < n else first_ancilla + qubit - n
+        return f"!{place}" if target.startswith("!") else str(place)
 
     return [op._replace(targets=tuple(map(moved, op.targets))) for op in operations]

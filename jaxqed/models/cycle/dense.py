@@ -20,6 +20,7 @@ from jaxqed.noise.layers import LayerSpectrum
 
 WITHOUT_MATRICES = "A model's rates, trajectory and first_order need no dense matrix."
 _COPIES = 4  # two factors, their product and its bordered copy
+_GATE_BATCH = 256  # intervals whose registers, of at most 2^8 labels, are held together: 512 KiB
 
 
 def require_dense(bits: int, what: str) -> None:
@@ -62,12 +63,14 @@ class DenseCycle:
     """T[q', q] = P(q' ^ q, g(q)), with P the distribution of label change and detector flips."""
 
     def __init__(self, check: Stage, gate: Stage, spectrum: LayerSpectrum) -> None:
-        self.check, self.gate, self.spectrum = check, gate, spectrum
+        self.check = check
+        self.gate = gate
+        self.spectrum = spectrum
         self.n = check.labels.bits
 
     @cached_property
     def _outcomes(self) -> tuple[gf2.Span, int]:
-        """Coordinates for detector flips. Only the first few can be cancelled by a syndrome."""
+        """Coordinates for detector flips. The first `rank` span what a syndrome can cancel."""
         span = gf2.Span()
         for fired in self.check.label_readouts:
             span.add(fired, 1 << len(span))
@@ -108,7 +111,14 @@ class DenseCycle:
         """The cost of two cycles."""
         entries = 1 << 2 * self.n
         size = entries * float_bytes()
-        matrices = Cost(2 * self.n, 6 * entries, 3 * size, 6 * size, 6e-9 * entries)
+        # T, G and the sheared copy are each written once and read once, at about 1 ns an entry.
+        matrices = Cost(
+            width=2 * self.n,
+            updates=6 * entries,
+            memory=3 * size,
+            gradient_memory=6 * size,
+            seconds=6e-9 * entries,
+        )
         return total_cost(self._check_schedule.cost, matrices)
 
     def check_blocks(self, cases: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -146,10 +156,11 @@ class DenseCycle:
     ) -> Tally:
         """`gates` has the cases of one interval, or a row of them for each cycle."""
         accepted, rejected = self.check_blocks(check)
+        fixed = changes = None
         if gates.ndim == 1:
-            fixed, changes = circulant(self.gate_distribution(gates)), None
+            fixed = circulant(self.gate_distribution(gates))
         else:
-            fixed, changes = None, jax.lax.map(self.gate_distribution, gates, batch_size=256)
+            changes = jax.lax.map(self.gate_distribution, gates, batch_size=_GATE_BATCH)
 
         def advance(state: jax.Array, change: jax.Array) -> tuple[jax.Array, jax.Array]:
             state = matmul(circulant(change) if fixed is None else fixed, state)

@@ -22,13 +22,20 @@ from jaxqed.models.interface import Evaluator, Settings, without_interval
 from jaxqed.models.precision import cancellation, least_resolved, underflow
 from jaxqed.models.results import Rates
 from jaxqed.noise import ticks
-from jaxqed.noise.by_class import CHECK_KEYS, GATE_KEYS, source_key
-from jaxqed.noise.cycle_keys import NoiseRules
-from jaxqed.noise.layers import repeat
+from jaxqed.noise.by_class import CHECK_CLASSES, CHECK_KEYS, GATE_KEYS, source_key
+from jaxqed.noise.cycle_keys import CHECK, GATE, NoiseRules
 from jaxqed.noise.weights import Weights
+
+# From the table, one eps needs up to 121 powers and 6 * 17 coefficients, and a copy of each.
+_TABLE_BYTES = 2**12
+_POINT_FLOATS = 16  # six tallies, four rates, the infidelity and two doubts, rounded up
+# An infidelity of order p^d underflows float64 with a rejection above this only if d > 29.
+_ORDINARY_REJECTION = 1e-10
 
 
 class CycleEvaluator(Evaluator):
+    """`checking` and `gating` are the verified operations of the check and of one gate layer."""
+
     rate_names = tuple(field.name for field in fields(Rates))
     doubt_names = ("cancellation", "underflow")
     repeats = True
@@ -44,18 +51,22 @@ class CycleEvaluator(Evaluator):
         baseline_qubits: int,
         plain_gate: bool,
     ) -> None:
-        self.fingerprint, self.labels, self.checking = fingerprint, labels, checking
+        self.fingerprint = fingerprint
+        self.labels = labels
+        self.checking = checking
         self._exempt = any(map(ticks.is_exempt, checking + gating))
         self._gate = build_stage(labels, gating, {"p1": "eta", "p2": "eta2"})
-        self._baseline = baseline_qubits, plain_gate
+        self._baseline_qubits = baseline_qubits
+        self._plain_gate = plain_gate
         self.solver = self._build(idle=False)
         used = (q for op in checking if op.name != "MPAD" for q in qubits_of(op.targets))
-        self.rules = NoiseRules(
-            self.solver.check.noise, self._gate.noise, labels.code.n, 1 + max([*used, *labels.data])
+        qubits = 1 + max([*used, *labels.data])
+        self.rules = NoiseRules(self.solver.check.noise, self._gate.noise, labels.code.n, qubits)
+        self.noise_keys = self.rules.keys
+        self.usual_parameters = (
+            "eps" if "p1" in self.noise_keys else "scale",
+            "eta" if "eta" in self.noise_keys else "scale",
         )
-        self.noise_keys = known = self.rules.keys
-        self.usual_parameters = ("eps" if "p1" in known else "scale",)
-        self.usual_parameters += ("eta" if "eta" in known else "scale",)
 
     @property
     def safe_error(self) -> float:  # type: ignore[override]
@@ -67,14 +78,15 @@ class CycleEvaluator(Evaluator):
         return self._build(idle=True)
 
     def _build(self, idle: bool) -> Solver:
-        classes = {key: key for key in CHECK_KEYS[1:] if idle or key != "idle"}
-        return Solver(build_stage(self.labels, self.checking, classes), self._gate, *self._baseline)
+        classes = {key: key for key in CHECK_CLASSES if idle or key != "idle"}
+        check = build_stage(self.labels, self.checking, classes)
+        return Solver(check, self._gate, self._baseline_qubits, self._plain_gate)
 
     def solver_for(self, noise: Noise) -> Solver:
         return self._idling_solver if "idle" in noise else self.solver
 
-    def bind(self, noise: Any, stages: Sequence[int] = (0, 1)) -> tuple[Solver, Noise]:
-        """The solver and the checked noise, with all that the check (0) and the gates (1) need."""
+    def bind(self, noise: Any, stages: Sequence[int] = (CHECK, GATE)) -> tuple[Solver, Noise]:
+        """The solver and the checked noise, with all the keys that `stages` need."""
         noise = self.rules.checked(noise, stages)
         solver = self.solver_for(noise)
         self.rules.warn_of_unused(noise, solver.check.noise)
@@ -86,7 +98,10 @@ class CycleEvaluator(Evaluator):
     def bind_interval(
         self, noise: Any, m: Any, check: bool = True, many: bool = False
     ) -> tuple[Solver, Noise, Interval]:
-        solver, noise = self.bind(noise, [0] * check + [1] * (not is_layer_list(m)))
+        """As `bind`, and the checked interval. With `many`, m may be an array of intervals."""
+        # Each of a list of layers may bring the gate keys for itself.
+        needed = {CHECK: check, GATE: not is_layer_list(m)}
+        solver, noise = self.bind(noise, [stage for stage in needed if needed[stage]])
         m = checked_interval(solver, self.rules, noise, m)
         if not many and not isinstance(m, list) and m.ndim:
             raise JaxqedError(f"m has shape {m.shape}. Give one number, or use jax.vmap.")
@@ -98,7 +113,7 @@ class CycleEvaluator(Evaluator):
         return {**noise, "m": m}
 
     def cost(self) -> Cost:
-        return self.solver.choose(2)[1]
+        return self.solver.cost(2)
 
     def rates(self, settings: Settings, listener: Listener | None = None) -> dict[str, jax.Array]:
         noise = without_interval(settings)
@@ -116,18 +131,18 @@ class CycleEvaluator(Evaluator):
         self, written: list[jax.Array], settings: Settings, listener: Listener | None = None
     ) -> dict[str, jax.Array]:
         solver = self.solver_for(settings)
-        excess = repeat(solver.spectrum.excess(solver.gate.cases(written[1])), settings["m"])
-        check, gates = solver.check.cases(written[0]), solver.spectrum.cases(excess)
+        check = solver.check.cases(written[CHECK])
+        gates = solver.equal_layers(written[GATE], settings["m"])
         rates, infidelity = solver.rates_from(check, gates, jnp.zeros(()), listener)
         found = {"logical_error": rates.logical_error, "discard": rates.rejection}
         return found | _doubts(rates, infidelity)
 
     def footprint(self, settings: Settings) -> tuple[int, int]:
         solver = self.solver_for(settings)
-        memory = solver.choose(2)[1].memory
+        memory = solver.cost(2).memory
         if solver.is_uniform(settings, settings["m"]):
             tabulated = solver.enumerator.has_table(settings)
-            return 2**12 if tabulated else 2 * memory, 16 * float_bytes()
+            return _TABLE_BYTES if tabulated else 2 * memory, _POINT_FLOATS * float_bytes()
         return 0, 2 * memory
 
     def constant_along(self, keys: Iterable[str]) -> dict[str, tuple[str, ...]]:
@@ -147,8 +162,8 @@ class CycleEvaluator(Evaluator):
         return path.log_acceptance, path.infidelity
 
     def job(self, settings: Settings, depth: jax.Array, smooth: bool) -> dict[str, jax.Array]:
-        solver, noise = self.solver_for(settings), without_interval(settings)
-        ending = jobs.even_job(solver, noise, settings["m"], depth, smooth)
+        noise = without_interval(settings)
+        ending = jobs.even_job(self.solver_for(noise), noise, settings["m"], depth, smooth)
         return {
             "acceptance": jnp.exp(ending.log_acceptance),
             "logical_error": -jnp.expm1(ending.log_correctness),
@@ -158,7 +173,8 @@ class CycleEvaluator(Evaluator):
 
 def _doubts(rates: Rates, infidelity: jax.Array) -> dict[str, jax.Array]:
     # With no wrong label at all, a logical error of 0 is exact.
-    strongest = jnp.where((infidelity == 0) & (rates.rejection > 1e-10), 0, rates.rejection)
+    faultless = (infidelity == 0) & (rates.rejection > _ORDINARY_REJECTION)
+    strongest = jnp.where(faultless, 0, rates.rejection)
     return {
         "cancellation": cancellation(rates.logical_error, infidelity),
         "underflow": underflow(rates.logical_error, strongest),

@@ -1,23 +1,22 @@
 """First-order coefficients. Two faults add nothing to them, so no register is needed."""
 
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqed import gf2
 from jaxqed.arguments import Noise
 from jaxqed.engine.convolution import matmul
-from jaxqed.engine.problem import Mask
 from jaxqed.errors import JaxqedError
-from jaxqed.faults.labels import split
 from jaxqed.models.compilation import compiled
 from jaxqed.models.cycle.check_and_gate import Stage
 from jaxqed.models.cycle.solver import Solver
 from jaxqed.models.results import FirstOrder
 from jaxqed.noise.by_class import ClassNoise
+
+_UNIT = 2.0**-10  # a valid probability for any class, and a power of two, so it divides out exactly
 
 
 class Direction(NamedTuple):
@@ -30,17 +29,15 @@ class Direction(NamedTuple):
 
 def direction(solver: Solver, noise: Noise | None) -> Direction:
     """The ray through `noise`, or by default the one on which eps = eta = scale."""
-    units = [1.0, 1.0]
+    check_unit = gate_unit = 1.0
     if noise is None:
-        # A valid probability for any class, and a power of two that divides out exactly.
-        unit = 2.0**-10
-        noise = {"eps": unit, "eta": unit}
-        stages = solver.check, solver.gate
-        units = [unit if isinstance(stage.noise, ClassNoise) else 1.0 for stage in stages]
+        noise = {"eps": _UNIT, "eta": _UNIT}
+        check_unit = _UNIT if isinstance(solver.check.noise, ClassNoise) else 1.0
+        gate_unit = _UNIT if isinstance(solver.gate.noise, ClassNoise) else 1.0
     return Direction(
-        solver.check.noise.written(noise) / units[0],
-        solver.gate.noise.written(noise) / units[1],
-        _baseline_strengths(solver, noise) / units[1],
+        check=solver.check.noise.written(noise) / check_unit,
+        gate=solver.gate.noise.written(noise) / gate_unit,
+        baseline=_baseline_strengths(solver, noise) / gate_unit,
     )
 
 
@@ -59,21 +56,24 @@ def require_one_unit(solver: Solver, noise: Noise | None) -> None:
         )
 
 
-def _fates(stage: Stage, check: Stage) -> np.ndarray:
-    """For each case alone, whether it is rejected at once, by the next check, or never."""
+class _Fates(NamedTuple):
+    """The probability that a stage has one fault which changes something, by what becomes of it."""
 
-    @cache
-    def effect(mask: Mask) -> tuple[int, int, int]:
-        fired, rows = split(mask, stage.table.detectors)
-        return fired, check.readout(rows), rows
+    rejected_now: Any
+    rejected_next: Any  # by the next check
+    never_rejected: Any
 
-    fates = []
-    for channel in stage.table.channels:
-        parts = list(zip(*map(effect, channel.basis), strict=True))
-        for case in channel.cases:
-            bits = list(gf2.set_bits(case))
-            fates.append(next((i for i, part in enumerate(parts) if gf2.combine(part, bits)), 3))
-    return (np.arange(3)[:, None] == np.array(fates, int)).astype(float)
+
+def _fates(stage: Stage, check: Stage, cases: jax.Array) -> _Fates:
+    seen = cache(check.readout)
+    has_fate = np.zeros((len(_Fates._fields), len(cases)))
+    for case, (fired, rows) in enumerate(stage.case_flips):
+        has_fate[:, case] = _Fates(
+            rejected_now=bool(fired),
+            rejected_next=not fired and bool(seen(rows)),
+            never_rejected=not fired and not seen(rows) and bool(rows),
+        )
+    return _Fates(*matmul(has_fate, cases))
 
 
 @compiled
@@ -81,10 +81,14 @@ def first_order(solver: Solver, noise: Noise | None) -> FirstOrder:
     ray = direction(solver, noise)
 
     def single_faults(strength: jax.Array) -> FirstOrder:
-        (now, later, never), (_, seen, unseen) = (
-            matmul(_fates(stage, solver.check), stage.cases(strength * slopes))
-            for stage, slopes in ((solver.check, ray.check), (solver.gate, ray.gate))
+        check = _fates(solver.check, solver.check, solver.check.cases(strength * ray.check))
+        gate = _fates(solver.gate, solver.check, solver.gate.cases(strength * ray.gate))
+        return FirstOrder(
+            alpha=check.rejected_now + check.rejected_next,
+            beta=gate.rejected_next,
+            gamma=check.never_rejected,
+            leakage=check.rejected_next,
+            gate_gamma=gate.never_rejected,
         )
-        return FirstOrder(now + later, seen, never, later, unseen)
 
     return jax.jacfwd(single_faults)(jnp.zeros(()))

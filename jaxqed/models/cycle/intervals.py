@@ -11,10 +11,10 @@ from jaxqed.arguments import Noise, as_floats, is_traced
 from jaxqed.errors import JaxqedError
 from jaxqed.models.compilation import compiled
 from jaxqed.models.cycle.check_and_gate import Stage
-from jaxqed.models.cycle.solver import Interval, Solver
+from jaxqed.models.cycle.solver import Interval, LayerStack, Solver
 from jaxqed.noise import by_class
 from jaxqed.noise.by_factor import WrittenNoise
-from jaxqed.noise.cycle_keys import NoiseRules
+from jaxqed.noise.cycle_keys import GATE, NoiseRules
 
 
 def is_layer_list(m: Any) -> bool:
@@ -24,17 +24,7 @@ def is_layer_list(m: Any) -> bool:
 def checked_interval(solver: Solver, rules: NoiseRules, noise: Noise, m: Any) -> Interval:
     """A number of layers (or an array of such), or a list of layers stacked by their structure."""
     if is_layer_list(m):
-        groups: dict[Any, list[Noise]] = {}
-        for layer in map(rules.layer, m):
-            rules.require_complete({**noise, **layer}, [1])
-            leaves, structure = jax.tree.flatten(layer)
-            groups.setdefault((structure, *(leaf.shape for leaf in leaves)), []).append(layer)
-        stack = jnp.stack if is_traced(m) else np.stack
-        return [
-            # The index gives an axis to map over even when no key is overridden.
-            {"noise": jax.tree.map(lambda *x: stack(x), *group), "index": np.arange(len(group))}
-            for group in groups.values()
-        ]
+        return _stacked(rules, noise, m)
     m = as_floats(list(m) if isinstance(m, range) else m, "m", 1)
     if not m.size:
         raise JaxqedError("m is empty. Give a number of layers, 1 or more.")
@@ -45,6 +35,21 @@ def checked_interval(solver: Solver, rules: NoiseRules, noise: Noise, m: Any) ->
             "no fractional power. Use a whole m, or weaker gate noise."
         )
     return m
+
+
+def _stacked(rules: NoiseRules, noise: Noise, given: Any) -> list[LayerStack]:
+    """Layers with the same keys and shapes go together, so that each kind is traced once."""
+    layers = [rules.layer(layer) for layer in given]
+    positions: dict[Any, list[int]] = {}
+    for position, layer in enumerate(layers):
+        rules.require_complete({**noise, **layer}, [GATE])
+        leaves, structure = jax.tree.flatten(layer)
+        positions.setdefault((structure, *(leaf.shape for leaf in leaves)), []).append(position)
+    stack = jnp.stack if is_traced(given) else np.stack
+    return [
+        LayerStack(jax.tree.map(lambda *x: stack(x), *(layers[i] for i in alike)), np.array(alike))
+        for alike in positions.values()
+    ]
 
 
 def _is_strong(gate: Stage, noise: Noise) -> bool:
@@ -61,4 +66,4 @@ def _is_strong(gate: Stage, noise: Noise) -> bool:
 
 @compiled
 def _least_eigenvalue(solver: Solver, noise: Noise) -> jax.Array:
-    return 1 + solver.layer(noise)[0].min(initial=0)
+    return 1 + solver.layer_excess(noise).min(initial=0)

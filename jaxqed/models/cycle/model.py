@@ -28,6 +28,7 @@ from jaxqed.models.cycle.solver import Solver
 from jaxqed.models.interface import Model, fingerprint
 from jaxqed.models.precision import cancellation
 from jaxqed.models.results import FirstOrder, Rates, State, Trajectory
+from jaxqed.noise.cycle_keys import CHECK
 
 _rates = compiled(CycleEvaluator.rates)
 _trajectory = compiled(Solver.trajectory, (3,))
@@ -42,19 +43,29 @@ _cancellation = jax.jit(cancellation)
 class CycleModel(Model):
     """A code under repeated checks. Every result is an exact JAX function of the noise.
 
-    `check` is "paper", "flagged" or a circuit, and `gate` is the circuit of one gate layer. A
-    noiseless circuit gets the noise model, and a noisy one keeps its own noise. `data` lists the
-    circuits' data qubits. `target` is the logical basis state, as an integer or a string of bits.
-    `baseline` is "paper" for one physical gate in each layer, or "unencoded" for k. That gate
-    fails with probability eta; eta2 if `gate` has only two-qubit gates; or, if `gate` is noisy, a
-    data qubit's mean chance of any fault.
+    A cycle is m gate layers and then the check. A noiseless circuit gets the noise model, and a
+    noisy one keeps its own noise. Their rotations must be by multiples of pi/2.
 
-    An interval `m` is a real number of layers, or a list of dicts, one for each layer, that
-    override the gate noise.
+    Args:
+        code: The stabilizer code.
+        check: "paper" (the default), "flagged", or a circuit whose detectors reject the shot.
+        gate: The circuit of one gate layer, which must keep every label. By default it is an
+            identity on each data qubit.
+        data: The circuits' qubit for each qubit of the code. By default they are 0 .. n-1.
+        target: The logical basis state, as an integer or as a string of bits.
+        baseline: "paper" compares with one physical gate in each layer, and "unencoded" with k.
+            That gate fails with probability eta; eta2 if `gate` has only two-qubit gates; or, if
+            `gate` is noisy, a data qubit's mean chance of any fault.
 
-    >>> model = CycleModel(Code.named("4,2,2"))
-    >>> print(f"{model.rates({'eps': 1e-3, 'eta': 1e-3}, 100).efficiency:.4f}")
-    0.2472
+    Attributes:
+        code: The code.
+        target: The logical basis state, as an integer.
+        evaluator: Serves the library's own functions, and may differ between releases.
+
+    Example:
+        >>> model = CycleModel(Code.named("4,2,2"))
+        >>> print(f"{model.rates({'eps': 1e-3, 'eta': 1e-3}, 100).efficiency:.4f}")
+        0.2472
     """
 
     code: Code
@@ -77,12 +88,11 @@ class CycleModel(Model):
         baselines = {"paper": 1, "unencoded": code.k}
         if baseline not in baselines:
             raise unknown("baseline", baseline, baselines)
-        check, index = "paper" if check is None else check, as_bits(target, code.k, "The target")
+        check = "paper" if check is None else check
+        index = as_bits(target, code.k, "The target")
         labels = Labels(code, data_qubits(code, data), index)
-        checking, gating = (
-            stages.check_operations(labels, check),
-            stages.gate_operations(labels, gate),
-        )
+        checking = stages.check_operations(labels, check)
+        gating = stages.gate_operations(labels, gate)
         inputs = [
             *("cycle", *code.stabilizers, "logicals", *code.logicals, labels.data, index, baseline),
             *("check", *([check] if isinstance(check, str) else checking)),
@@ -113,24 +123,66 @@ class CycleModel(Model):
 
     @property
     def check(self) -> stim.Circuit:
-        """The check circuit, with its detectors, before any noise model is added."""
+        """The check circuit.
+
+        Returns:
+            The circuit with its detectors, before any noise model is added.
+
+        Example:
+            >>> model = CycleModel(Code.named("4,2,2"))
+            >>> model.check.num_detectors
+            2
+        """
         return assemble(self.evaluator.checking)
 
     @property
     def qubits(self) -> int:
-        """The length of a per-qubit strength of the check: its largest qubit index + 1."""
+        """The length of a per-qubit strength of the check.
+
+        Returns:
+            The check's largest qubit index + 1.
+
+        Example:
+            >>> model = CycleModel(Code.named("4,2,2"))
+            >>> model.qubits
+            6
+        """
         return self.evaluator.rules.qubits
 
     def cost(self, cycles: int = 2) -> Cost:
-        """The predicted cost of a trajectory; `rates` runs two cycles. Nothing is allocated."""
-        return self.evaluator.solver.choose(as_count(cycles, "cycles", 1))[1]
+        """The predicted cost of a trajectory. Nothing is allocated.
+
+        Args:
+            cycles: Its length. `rates` runs two cycles.
+
+        Returns:
+            The width, memory and time of the quickest method.
+
+        Example:
+            >>> model = CycleModel(Code.named("4,2,2"))
+            >>> model.cost(1000).fits
+            True
+        """
+        return self.evaluator.solver.cost(as_count(cycles, "cycles", 1))
 
     def rates(
         self, noise: Noise, m: Any = 1, *, progress: Callable[[int], None] | None = None
     ) -> Rates:
-        """Rejection, logical error and efficiency SE(m). An array of m gives arrays.
+        """Rejection, logical error and efficiency SE(m), from the second cycle.
 
-        `progress` is called with the element updates of each wide step as it runs.
+        Args:
+            noise: The strengths or factors, by the keys of `noise_keys`.
+            m: The interval: a number of layers, or a list with a dict of gate noise for each.
+                An array of numbers gives arrays of rates.
+            progress: Called with the element updates of each wide step as it runs.
+
+        Returns:
+            The rates.
+
+        Example:
+            >>> model = CycleModel(Code.named("4,2,2"))
+            >>> print(f"{model.rates({'eps': 1e-3, 'eta': 1e-3}, 100).efficiency:.4f}")
+            0.2472
         """
         _, noise, m = self.evaluator.bind_interval(noise, m, many=True)
         found = reporting(progress, partial(_rates, self.evaluator, {**noise, "m": m}))
@@ -138,14 +190,25 @@ class CycleModel(Model):
         return Rates(*(found[name] for name in self.evaluator.rate_names))
 
     def trajectory(self, noise: Noise, m: Any, cycles: int) -> Trajectory:
-        """Acceptance and correctness after 0 .. `cycles` cycles.
+        """Acceptance and correctness over time.
 
-        `m` is one interval, or a sequence with an interval for each cycle.
+        Args:
+            noise: The strengths or factors, by the keys of `noise_keys`.
+            m: One interval as in `rates`, or a sequence with an interval for each cycle.
+            cycles: The number of cycles.
+
+        Returns:
+            The values after 0 .. `cycles` cycles.
+
+        Example:
+            >>> model = CycleModel(Code.named("4,2,2"))
+            >>> model.trajectory({"eps": 1e-3}, m=10, cycles=5).acceptance.shape
+            (6,)
         """
         cycles = as_count(cycles, "cycles")
         limits.require_at_most(cycles, limits.CYCLES, "cycles", "Use rates for the steady state.")
         if _has_nested_layers(m):
-            solver, checked = self.evaluator.bind(noise, [0])
+            solver, checked = self.evaluator.bind(noise, [CHECK])
             intervals: Any = tuple(self.evaluator.bind_interval(noise, one)[2] for one in m)
             shape: tuple[int, ...] = (len(m),)
         else:
@@ -164,47 +227,128 @@ class CycleModel(Model):
     def first_order(self, noise: Noise | None = None) -> FirstOrder:
         """The paper's alpha, beta, gamma and l_1, by automatic differentiation at zero noise.
 
-        They are per unit of eps and of eta, or of `scale` for a circuit with its own noise. With
-        `noise`, they are per unit of a factor on all of it: the first-order rates themselves.
+        Args:
+            noise: If given, the coefficients are per unit of a factor on all of it, and so are the
+                first-order rates themselves.
 
-        >>> print(f"{CycleModel(Code.named('4,2,2')).first_order().alpha:.2f}")
-        17.47
+        Returns:
+            The coefficients. By default they are per unit of eps and of eta, or of `scale` for a
+            circuit with its own noise.
+
+        Example:
+            >>> model = CycleModel(Code.named("4,2,2"))
+            >>> print(f"{model.first_order().alpha:.2f}")
+            17.47
         """
         return first_order(*self.evaluator.bind_optional(noise))
 
     def check_kernel(self, noise: Noise) -> jax.Array:
-        """T: column-stochastic, over the 2^n labels and then the rejected state."""
+        """T, the check as a Markov kernel.
+
+        Args:
+            noise: The strengths or factors, by the keys of `noise_keys`.
+
+        Returns:
+            A column-stochastic matrix over the 2^n labels and then the rejected state.
+
+        Example:
+            >>> model = CycleModel(Code.named("4,2,2"))
+            >>> model.check_kernel({"eps": 1e-3}).shape
+            (17, 17)
+        """
         require_dense(self.code.label_bits, "The check kernel")
-        return _check_kernel(*self.evaluator.bind(noise, [0]))
+        return _check_kernel(*self.evaluator.bind(noise, [CHECK]))
 
     def gate_kernel(self, noise: Noise, m: Any = 1) -> jax.Array:
-        """G^m, over the same states as T."""
+        """G^m, the gate layers as a Markov kernel.
+
+        Args:
+            noise: The strengths or factors, by the keys of `noise_keys`.
+            m: The interval: a number of layers, or a list with a dict of gate noise for each.
+
+        Returns:
+            A matrix over the same states as `check_kernel`.
+
+        Example:
+            >>> model = CycleModel(Code.named("4,2,2"))
+            >>> model.gate_kernel({"eta": 1e-3}, 10).shape
+            (17, 17)
+        """
         require_dense(self.code.label_bits, "The gate kernel")
         return _gate_kernel(*self.evaluator.bind_interval(noise, m, check=False))
 
     def cycle_kernel(self, noise: Noise, m: Any = 1) -> jax.Array:
-        """M = T G^m."""
+        """M = T G^m, one cycle as a Markov kernel.
+
+        Args:
+            noise: The strengths or factors, by the keys of `noise_keys`.
+            m: The interval: a number of layers, or a list with a dict of gate noise for each.
+
+        Returns:
+            A matrix over the same states as `check_kernel`.
+
+        Example:
+            >>> model = CycleModel(Code.named("4,2,2"))
+            >>> model.cycle_kernel({"eps": 1e-3}, 10).shape
+            (17, 17)
+        """
         require_dense(self.code.label_bits, "The cycle kernel")
         return _cycle_kernel(*self.evaluator.bind_interval(noise, m))
 
     def accepted_block(self, noise: Noise, m: Any = 1) -> jax.Array:
-        """A: M without the rejected state."""
+        """A, the part of a cycle that is accepted.
+
+        Args:
+            noise: The strengths or factors, by the keys of `noise_keys`.
+            m: The interval: a number of layers, or a list with a dict of gate noise for each.
+
+        Returns:
+            `cycle_kernel` without the rejected state.
+
+        Example:
+            >>> model = CycleModel(Code.named("4,2,2"))
+            >>> model.accepted_block({"eps": 1e-3}, 10).shape
+            (16, 16)
+        """
         return self.cycle_kernel(noise, m)[:-1, :-1]
 
     def joint_kernel(self, noise: Noise) -> jax.Array:
-        """T': the check before post-selection. Index q 2^a + y is label q, detector bits y."""
+        """T', the check before post-selection.
+
+        Args:
+            noise: The strengths or factors, by the keys of `noise_keys`.
+
+        Returns:
+            A column-stochastic matrix. For a check of a detectors, index q 2^a + y is label q
+            with detector bits y.
+
+        Example:
+            >>> model = CycleModel(Code.named("4,2,2"))
+            >>> model.joint_kernel({"eps": 1e-3}).shape
+            (64, 64)
+        """
         require_dense(
             self.code.label_bits + self.evaluator.solver.check.table.detectors, "The joint kernel"
         )
-        return _joint_kernel(*self.evaluator.bind(noise, [0]))
+        return _joint_kernel(*self.evaluator.bind(noise, [CHECK]))
 
     def state(self, index: int) -> State:
-        """What a kernel's index means. It is (syndrome << k) | (logical ^ target).
+        """What a kernel's index means.
 
-        >>> CycleModel(Code.named("4,2,2")).state(6)
-        State(sector='leakage', syndrome=(1, 0), logical=(0, 1))
+        Args:
+            index: (syndrome << k) | (logical ^ target), or 2^n for rejection.
+
+        Returns:
+            Its sector, syndrome and logical bits.
+
+        Example:
+            >>> model = CycleModel(Code.named("4,2,2"))
+            >>> model.state(6)
+            State(sector='leakage', syndrome=(1, 0), logical=(0, 1))
         """
-        n, k, index = self.code.label_bits, self.code.k, as_count(index, "index")
+        n = self.code.label_bits
+        k = self.code.k
+        index = as_count(index, "index")
         if index > 1 << n:
             raise JaxqedError(f"index is {index}. The last state, rejection, is 2^{n}.")
         if index == 1 << n:
@@ -215,8 +359,19 @@ class CycleModel(Model):
     def to_stim(self, noise: Noise, m: Any = 1, cycles: int = 1) -> stim.Circuit:
         """The whole noisy experiment, to check by sampling.
 
-        A shot is accepted if no detector fires. Observable j is bit j of the final state's index,
-        so the shot is correct if none is flipped.
+        Args:
+            noise: The strengths or factors, by the keys of `noise_keys`.
+            m: As in `trajectory`, with whole numbers of layers.
+            cycles: The number of cycles.
+
+        Returns:
+            A circuit whose shot is accepted if no detector fires. Observable j is bit j of the
+            final state's index, so the shot is correct if none is flipped.
+
+        Example:
+            >>> model = CycleModel(Code.named("4,2,2"))
+            >>> model.to_stim({"eps": 1e-3}, m=10, cycles=3).num_detectors
+            6
         """
         cycles = as_count(cycles, "cycles")
         if is_traced((noise, m)):
@@ -226,7 +381,7 @@ class CycleModel(Model):
             raise JaxqedError(
                 f"m has {len(m)} entries. Give one, or {cycles} for one in each cycle."
             )
-        solver, checked = self.evaluator.bind(noise, [0])
+        solver, checked = self.evaluator.bind(noise, [CHECK])
         intervals: list[list[tuple[Noise, int]]] = []
         for one in m if varied else [m]:
             self.evaluator.bind_interval(noise, one)

@@ -18,8 +18,12 @@ from jaxqed.noise.layers import LayerSpectrum
 
 
 class RegisterCycle:
+    """Rows are the n bits of the label, which are kept, and then the check's detectors."""
+
     def __init__(self, check: Stage, gate: Stage, spectrum: LayerSpectrum) -> None:
-        self.check, self.gate, self.spectrum = check, gate, spectrum
+        self.check = check
+        self.gate = gate
+        self.spectrum = spectrum
         self.n = check.labels.bits
 
     def _before_check(self, label: int) -> int:
@@ -52,9 +56,10 @@ class RegisterCycle:
     ) -> Tally:
         """`check` and `gates` each have the cases of one cycle, or a row for every cycle."""
 
-        def advance(register: jax.Array, own: tuple[Any, Any]) -> tuple[jax.Array, jax.Array]:
-            pair = [a if b is None else b for a, b in zip((check, gates), own, strict=True)]
-            return self.stepper(pair[0], listener)(pair[1])(register)
+        def advance(register: jax.Array, rows: tuple[Any, Any]) -> tuple[jax.Array, jax.Array]:
+            check_row, gate_row = rows
+            stepper = self.stepper(check if check_row is None else check_row, listener)
+            return stepper(gates if gate_row is None else gate_row)(register)
 
         # Reverse mode then stores one register for each cycle, not one for each step.
         step = jax.checkpoint(advance) if cycles > 2 else advance

@@ -29,13 +29,13 @@ def experiment(
     labels = solver.check.labels
     used = {q for op in solver.check.operations if op.name != "MPAD" for q in qubits_of(op.targets)}
     ancillas = tuple(map(str, sorted(used - set(labels.data))))
-    check = assemble([Operation("R", ancillas)] * bool(ancillas)) + noisy_circuit(
-        solver.check, noise
-    )
+    fresh_ancillas = assemble([Operation("R", ancillas)] if ancillas else [])
+    check = fresh_ancillas + noisy_circuit(solver.check, noise)
     body = stim.Circuit()
     for layers in intervals:
         for own, count in layers:
             body += noisy_circuit(solver.gate, own) * count
         body += check
-    start, end = assemble([*labels.preparation, TICK]), assemble(labels.readout(labels.paulis))
+    start = assemble([*labels.preparation, TICK])
+    end = assemble(labels.readout(labels.paulis))
     return start + body * repeats + end

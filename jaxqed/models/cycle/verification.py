@@ -48,7 +48,8 @@ def verify_detectors(
     labels: Labels, operations: list[Operation], random_row: Callable[[str, int], str]
 ) -> None:
     """Detectors must be deterministic and blind to the logicals, and should see every syndrome."""
-    n, k = labels.code.n, labels.code.k
+    n = labels.code.n
+    k = labels.code.k
     table = circuit_faults(labels.probed(operations, labels.paulis), random_row)
     fired = readouts(probe_masks(table, n), table.detectors, labels.bits)
     for j in range(k):
@@ -84,7 +85,8 @@ def warn_of_carried_noise(operations: list[Operation], unreset: list[int]) -> No
     for op in reversed(operations):
         if op.name == "MPAD":
             continue
-        gate, qubits = gate_data(op.name), set(qubits_of(op.targets))
+        gate = gate_data(op.name)
+        qubits = set(qubits_of(op.targets))
         if gate.is_unitary or gate.is_reset or gate.produces_measurements:
             waiting -= qubits
         elif op.is_noisy and (late := waiting & qubits):

@@ -1,0 +1,1 @@
+"""Ways to cross a long run of equal cycles without running each of them."""
