@@ -10,7 +10,7 @@ import numpy as np
 import stim
 
 from jaxqed import gf2
-from jaxqed.codes import catalogue, code_files, parsing, paulis
+from jaxqed.codes import catalogue, code_files, layouts, parsing, paulis
 from jaxqed.codes.parsing import PauliLike
 from jaxqed.errors import JaxqedError, shorten
 
@@ -20,12 +20,24 @@ from jaxqed.errors import JaxqedError, shorten
 class Code:
     """A stabilizer code, with k commuting logicals that fix its basis.
 
-    Stabilizers may be signed and redundant. Without `logicals`, Z-type ones are found. A subsystem
-    code also lists its `gauge` operators. They have no label, so an error among them is harmless.
+    A Pauli is a string such as "XZZXI", "-XZZX_" or "X0*Z1", or a `stim.PauliString`.
 
-    >>> code = Code(["XXXX", "ZZZZ"], logicals=["ZZII", "ZIZI"])
-    >>> code.n, code.k, code == Code.named("4,2,2")
-    (4, 2, True)
+    Args:
+        stabilizers: The Paulis that a check measures. They may be signed and redundant.
+        logicals: One Pauli for each logical qubit, all commuting. By default, Z-type ones are
+            found.
+        gauge: A subsystem code's gauge operators. They have no label, so an error among them is
+            harmless.
+        name: What to call the code. By default, "[[n,k]]".
+
+    Attributes:
+        n: The number of physical qubits.
+        name: What the code is called. Codes that differ only in this are equal.
+
+    Example:
+        >>> code = Code(["XXXX", "ZZZZ"], logicals=["ZZII", "ZIZI"])
+        >>> code.n, code.k, code == Code.named("4,2,2")
+        (4, 2, True)
     """
 
     # Kept as text because a stim.PauliString is mutable and unhashable.
@@ -65,36 +77,114 @@ class Code:
 
     @classmethod
     def named(cls, name: str) -> "Code":
-        """A catalogue code, such as "4,2,2", "steane" or "iceberg:50"."""
+        """Look a code up in the catalogue, which `jaxqed codes` lists.
+
+        Args:
+            name: Such as "4,2,2", "steane" or "iceberg:50".
+
+        Returns:
+            The code.
+
+        Example:
+            >>> Code.named("steane").n
+            7
+        """
         canonical, (stabilizers, logicals) = catalogue.look_up(name)
         return cls(stabilizers, logicals, name=canonical)
 
     @classmethod
-    def from_text(cls, text: str) -> "Code":
-        """A code written as in a code file."""
-        return cls(**code_files.parse_code_text(text, "the text"))
+    def from_text(cls, text: str, *, layout: str | None = None) -> "Code":
+        """Read a code that is written as in a code file.
+
+        Args:
+            text: Paulis or rows of 0 and 1, under headings such as `logicals:` where needed.
+            layout: As for `from_file`.
+
+        Returns:
+            The code.
+
+        Example:
+            >>> Code.from_text("XXXX, ZZZZ  logicals: ZZII, ZIZI") == Code.named("4,2,2")
+            True
+        """
+        return cls(**code_files.parse_code_text(text, "the text", layout))
 
     @classmethod
     def from_file(
-        cls, path: str | os.PathLike[str], hz_path: str | os.PathLike[str] | None = None
+        cls,
+        path: str | os.PathLike[str],
+        hz_path: str | os.PathLike[str] | None = None,
+        *,
+        layout: str | None = None,
     ) -> "Code":
-        """A code from a file of Paulis or a check matrix, or from files of its X and Z checks.
+        """Read a code from a file of Paulis or a check matrix, or from files of its X and Z checks.
 
-        A matrix is rows of 0 and 1 in text, or a `.npy`, `.mtx` or `.alist` file.
+        Args:
+            path: The file. A matrix is rows of 0 and 1 in text, or a `.npy`, `.mtx` or `.alist`
+                file. A complex one is X + iZ.
+            hz_path: A CSS code's Z checks, if `path` has its X checks. The name of a layout may
+                stand here instead, as in the command line's `FILE,interleaved`.
+            layout: "halves" for X columns and then Z columns, or "interleaved" for each qubit's
+                two side by side. By default, the one in which the rows commute; if both do, a
+                warning says which was taken.
+
+        Returns:
+            The code, named after its files.
+
+        Example:
+            >>> import pathlib, tempfile
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     path = pathlib.Path(folder, "code.csv")
+            ...     _ = path.write_text("1,0,1,0\\n0,1,0,1\\n")
+            ...     Code.from_file(path, layout="interleaved") == Code(["XX", "ZZ"])
+            True
         """
+        if layout is None and hz_path in layouts.LAYOUTS and not os.path.isfile(str(hz_path)):
+            return cls.from_file(path, layout=str(hz_path))
         if hz_path is None:
-            return cls(**code_files.read_code(path), name=str(path))
+            return cls(**code_files.read_code(path, layout), name=str(path))
+        if layout is not None:
+            raise JaxqedError("Two files of X and Z checks have no layout. Leave that out.")
         return cls(code_files.read_pair(path, hz_path), name=f"{path},{hz_path}")
 
     @classmethod
     def from_css(cls, hx: Any, hz: Any, logicals: Iterable[PauliLike] | None = None) -> "Code":
-        """A CSS code from its binary check matrices, one row for each X or Z check."""
+        """Build a CSS code from its two check matrices, dense or sparse.
+
+        Args:
+            hx: A row of 0 and 1 for each X check, with a column for each qubit.
+            hz: The same for the Z checks.
+            logicals: As for `Code`.
+
+        Returns:
+            The code, with the X checks first.
+
+        Example:
+            >>> Code.from_css([[1, 1, 1, 1]], [[1, 1, 1, 1]]).k
+            2
+        """
         return cls(parsing.css_paulis(hx, hz), logicals)
 
     @classmethod
-    def from_symplectic(cls, matrix: Any, logicals: Iterable[PauliLike] | None = None) -> "Code":
-        """A code from a binary matrix with rows (x_0 .. x_n-1 | z_0 .. z_n-1)."""
-        return cls(parsing.symplectic_paulis(matrix), logicals)
+    def from_symplectic(
+        cls, matrix: Any, logicals: Iterable[PauliLike] | None = None, *, layout: str | None = None
+    ) -> "Code":
+        """Build a code from one check matrix, dense or sparse.
+
+        Args:
+            matrix: A row (x_0 .. x_n-1 | z_0 .. z_n-1) of 0 and 1 for each stabilizer, or a complex
+                array X + iZ.
+            logicals: As for `Code`.
+            layout: "interleaved" if the rows are (x_0 z_0 x_1 z_1 ...) instead.
+
+        Returns:
+            The code.
+
+        Example:
+            >>> Code.from_symplectic([[1, 1, 0, 0], [0, 0, 1, 1]]) == Code(["XX", "ZZ"])
+            True
+        """
+        return cls(layouts.symplectic_paulis(matrix, layout), logicals)
 
     @property
     def k(self) -> int:
@@ -127,10 +217,18 @@ class Code:
         return self.k + len(self._independent)
 
     def mask(self, pauli: PauliLike) -> int:
-        """What a Pauli error XORs into a state's index: logical bits, then syndrome bits.
+        """Find what a Pauli error XORs into a state's index.
 
-        >>> bin(Code.named("4,2,2").mask("IXII"))
-        '0b1001'
+        Args:
+            pauli: The error.
+
+        Returns:
+            An integer with a bit for each logical that it flips, lowest first, and then one for
+            each generator.
+
+        Example:
+            >>> bin(Code.named("4,2,2").mask("IXII"))
+            '0b1001'
         """
         [[error]] = parsing.parse_paulis([[("the error", pauli)]], self.n)
         labels = (*self.logicals, *self.generators)

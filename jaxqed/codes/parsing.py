@@ -119,7 +119,7 @@ def binary_matrix(matrix: Any, name: str) -> np.ndarray:
         require_code_size(max(matrix.shape) // 2)
         matrix = matrix.toarray()
     if isinstance(matrix, np.ndarray) and np.iscomplexobj(matrix):
-        raise JaxqedError(f"{name} is complex. Give its X and Z parts side by side, as 0 and 1.")
+        raise JaxqedError(f"{name} is complex, so it holds a whole code as X + iZ. Give it alone.")
     try:
         array = np.atleast_2d(np.asarray(matrix, dtype=float))
     except (TypeError, ValueError):
@@ -140,19 +140,8 @@ def css_paulis(hx: Any, hz: Any, names: Sequence[str] = ("hx", "hz")) -> list[st
             f"{names[0]} has {xs.shape[1]} columns and {names[1]} has {zs.shape[1]}. "
             "Give one for each qubit."
         )
-    return _from_rows(xs, np.zeros_like(xs)) + _from_rows(np.zeros_like(zs), zs)
+    return paulis_of_rows(xs, np.zeros_like(xs)) + paulis_of_rows(np.zeros_like(zs), zs)
 
 
-def symplectic_paulis(matrix: Any, name: str = "matrix") -> list[stim.PauliString]:
-    rows = binary_matrix(matrix, name)
-    n, odd = divmod(rows.shape[1], 2)
-    if odd:
-        raise JaxqedError(
-            f"The matrix has {rows.shape[1]} columns. Give n X columns, then n Z columns, or the X "
-            "and Z checks of a CSS code as a pair."
-        )
-    return _from_rows(rows[:, :n], rows[:, n:])
-
-
-def _from_rows(xs: np.ndarray, zs: np.ndarray) -> list[stim.PauliString]:
+def paulis_of_rows(xs: np.ndarray, zs: np.ndarray) -> list[stim.PauliString]:
     return [stim.PauliString.from_numpy(xs=x, zs=z) for x, z in zip(xs, zs, strict=True)]

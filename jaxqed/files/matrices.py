@@ -4,7 +4,7 @@ import io
 import os
 import re
 import tokenize
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,12 +12,23 @@ from jaxqed import limits
 from jaxqed.errors import JaxqedError, shorten, warn
 from jaxqed.files.text import as_text, read_bytes
 
+# The line with which QDistRnd's extension of Matrix Market names its finite field.
+_FIELD = re.compile(r"^%+ ?field: ?((?:gf|z)\(\S*\))", re.MULTILINE)
+_BINARY_FIELDS = ("gf(2)", "gf(2^1)", "z(2)")
 
-def matrix_or_text(path: str | os.PathLike[str]) -> Any:
+
+class Matrix(NamedTuple):
+    """A dense or sparse matrix, and whether its file has the marks of QDistRnd's format."""
+
+    entries: Any
+    is_qdistrnds: bool = False
+
+
+def matrix_or_text(path: str | os.PathLike[str]) -> Matrix | str:
     """The matrix in a file of one of these formats, or else the file's text."""
     data, source = read_bytes(path), str(path)
     if data.startswith(b"\x93NUMPY"):
-        return _npy(data, source)
+        return Matrix(_npy(data, source))
     if data.startswith(b"PK\x03\x04"):
         raise JaxqedError(
             f"{source} is a binary file, such as .npz or .xlsx. Save it as plain text, or a matrix "
@@ -26,7 +37,7 @@ def matrix_or_text(path: str | os.PathLike[str]) -> Any:
     text = as_text(data, source)
     if text.lstrip().lower().startswith("%%matrixmarket") or source.lower().endswith(".mtx"):
         return _matrix_market(text, source)
-    return _alist(text, source) if source.lower().endswith(".alist") else text
+    return Matrix(_alist(text, source)) if source.lower().endswith(".alist") else text
 
 
 def _require_size(rows: int, columns: int, source: str) -> None:
@@ -45,7 +56,7 @@ def _npy(data: bytes, source: str) -> np.ndarray:
         ) from None
 
 
-def _matrix_market(text: str, source: str) -> Any:
+def _matrix_market(text: str, source: str) -> Matrix:
     from scipy.io import mminfo, mmread
 
     lines = [" ".join(line.lower().split()) for line in text.split("\n")]
@@ -55,7 +66,7 @@ def _matrix_market(text: str, source: str) -> Any:
         _require_size(rows, columns, source)
         if entries > len(lines) * 2 + rows:
             raise ValueError(f"it promises {entries} entries, and has {len(lines)} lines")
-        return mmread(io.BytesIO(data))
+        matrix = mmread(io.BytesIO(data))
     except JaxqedError:
         raise
     except (ValueError, OverflowError) as error:
@@ -63,6 +74,33 @@ def _matrix_market(text: str, source: str) -> Any:
             f"Cannot read {source} as Matrix Market: {str(error).rstrip('.')}. "
             "Write it with scipy.io.mmwrite."
         ) from None
+    field = _FIELD.search("\n".join(lines))
+    if field and field[1] not in _BINARY_FIELDS:
+        raise JaxqedError(
+            f"{source} is a matrix over {shorten(field[1].upper())}, so its code is not on qubits. "
+            "Give one over GF(2)."
+        )
+    return Matrix(_over_gf2(matrix, source, is_stated=bool(field)), is_qdistrnds=bool(field))
+
+
+def _over_gf2(matrix: Any, source: str, is_stated: bool) -> np.ndarray:
+    """Entries modulo 2, as QDistRnd reads them.
+
+    Where the file does not state that field, only signs go: a 2 or 3 may belong to another one.
+    """
+    if hasattr(matrix, "toarray"):
+        listed = matrix.nnz
+        matrix.sum_duplicates()
+        if matrix.nnz < listed:
+            raise JaxqedError(f"{source} lists one place of its matrix twice. List each once.")
+        matrix = matrix.toarray()
+
+    def reduced(part: np.ndarray) -> np.ndarray:
+        return part % 2 if is_stated else abs(part)
+
+    if np.iscomplexobj(matrix):
+        return reduced(matrix.real) + 1j * reduced(matrix.imag)
+    return reduced(matrix)
 
 
 def _alist(text: str, source: str) -> np.ndarray:

@@ -30,7 +30,7 @@ PAIR = {"hx": HX.tolist(), "hz": HZ.tolist()}
         f"Hx = np.{HX!r}\nH_z = {HZ}",
         "X checks\n1111\nZ:\n1,1,0,0\n0;0;1;1",
         "1111|0000\n0000|1100\n0 0 0 0 | 0 0 1 1",
-        "[1 1 1 1 0 0 0 0\n0 0 0 0 1 1 0 0\n0 0 0 0 0 0 1 1]",
+        "[1 1 1 1 | 0 0 0 0\n0 0 0 0 | 1 1 0 0\n0 0 0 0 | 0 0 1 1]",
     ],
 )
 def test_texts(text):
@@ -59,7 +59,9 @@ def test_matrix_files(tmp_path, name):
     paths = [tmp_path / f"{part}{name}" for part in "xzs"]
     for path, matrix in zip(paths, (HX, HZ, SYMPLECTIC), strict=True):
         WRITERS[name](path, matrix)
-    assert Code.from_file(*paths[:2]) == Code.from_file(paths[2]) == Code(PAULIS)
+    assert Code.from_file(*paths[:2]) == Code.from_file(paths[2], layout="halves") == Code(PAULIS)
+    with pytest.warns(JaxqedWarning, match="read as 'halves'.*XXXX.*'interleaved'.*YYII"):
+        assert Code.from_file(paths[2]) == Code(PAULIS)
 
 
 @pytest.mark.parametrize(
@@ -94,7 +96,7 @@ def test_doubtful_readings_are_pointed_out(text, n, message):
         ("a", b"qubits: 2\nZ1 Z2", "Number the qubits from 0"),
         ("a.npy", b"\x93NUMPY\x01", "numpy.save"),
         ("a.mtx", b"1 1\n", "Matrix Market"),
-        ("a.mtx", b"%%MatrixMarket matrix array complex general\n1 2\n1 0\n0 1", "complex"),
+        ("a.mtx", b"%%MatrixMarket matrix array integer general\n1 2\n1\n2", "only 0 and 1"),
         ("a.mtx", b"%%MatrixMarket matrix coordinate real general\n1 9999999 0", "Too many"),
         ("a.alist", b"2 1\n1 2\n1 1\n2\n1\n1\n1", "do not match the weights"),
         ("a.alist", b"2 1\n1 2\n1 1\n2\n1\n1\n1 3", "disagree"),
