@@ -1,7 +1,9 @@
 """The manual's examples, links and coverage, and the programs that make its figures."""
 
 import csv
+import itertools
 import re
+import textwrap
 
 import numpy as np
 import pytest
@@ -12,7 +14,7 @@ from experiments.benchmark import peers
 from tests.reference import values
 from tests.support import close, named
 
-TEXT = "\n".join(page.read_text(encoding="utf-8") for page in manual.PAGES)
+TEXT = "\n\n".join(page.read_text(encoding="utf-8") for page in manual.PAGES)
 
 
 @pytest.mark.parametrize(
@@ -23,24 +25,95 @@ def test_examples_print_what_they_show(page, tmp_path, monkeypatch):
     assert manual.run_page(page) == []
 
 
-def test_a_wrong_example_is_noticed(tmp_path):
-    (tmp_path / "page.md").write_text("```python\nprint(1 + 1)  # 3\n```\n")
-    assert len(manual.run_page(tmp_path / "page.md")) == 1
+@pytest.mark.parametrize(
+    "language,text,right",
+    [
+        ("python", "print(1 + 1)  # 2\nfor i in (3, 4):\n    print(\n i\n)  # 3 4", True),
+        ("python", "print(1 + 1)  # 3", False),
+        ("python", "print(12)  # 2", False),
+        ("python", "print(1, 2)  # 1", False),
+        ("python", "print(1)  # 2\nprint(2)  # 1", False),
+        ("python", "print(2)\nif False:\n    print(2) # 2", False),
+        ("console", "$ jaxqed greet\none two\n...\nfour", True),
+        ("console", "$ jaxqed greet\n...\none\n...", False),
+        ("console", "$ jaxqed greet\none two\nfour", False),
+        ("console", "$ jaxqed greet\n...\nfour\n...\nthree\n...", False),
+        ("console", "$ jaxqed fail\n...", False),
+        ("console", "$ other greet\n...", False),
+        ("console", "jaxqed greet\nfive", False),
+    ],
+)
+@pytest.mark.parametrize("indent", ["", "  "])
+def test_a_wrong_example_is_noticed(tmp_path, monkeypatch, language, text, right, indent):
+    def command(arguments):
+        print("one   two\n\nthree\nfour")
+        return arguments == ["fail"]
+
+    monkeypatch.setattr(manual, "run", command)
+    (tmp_path / "page.md").write_text(textwrap.indent(f"```{language}\n{text}\n```\n", indent))
+    assert (manual.run_page(tmp_path / "page.md") == []) == right
+
+
+def without_blocks(page):
+    return re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+
+
+def broken_links(page):
+    prose = re.sub(r"`[^`\n]*`", "", without_blocks(page))
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose):
+        target = page.parent / path if path else page
+        if not target.exists():
+            yield path
+        elif anchor:
+            headings = re.findall(r"^#+ (.*)", without_blocks(target).lower(), re.MULTILINE)
+            if anchor not in [re.sub(r"[^\w -]", "", own).replace(" ", "-") for own in headings]:
+                yield f"{path}#{anchor}"
 
 
 def test_links_lead_somewhere():
-    for page in manual.PAGES:
-        prose = re.sub(
-            r"```.*?```|`[^`\n]*`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL
-        )
-        for target in re.findall(r"\]\((?!http)([^)#]+)", prose):
-            assert (page.parent / target).exists(), (page.name, target)
+    assert [(page.name, link) for page in manual.PAGES for link in broken_links(page)] == []
+
+
+def test_a_broken_link_is_noticed(tmp_path):
+    (tmp_path / "a.md").write_text("# A, b\n[1](a.md#a-b) [2](#a-b) [3](a.md#c) [4](b.md) [5](#d)")
+    assert [*broken_links(tmp_path / "a.md")] == ["a.md#c", "b.md", "#d"]
+
+
+def functions_shown(text):
+    """The full names of what the text writes as code.
+
+    A bare name belongs to `jaxqed`. In a table, it belongs to the subpackage that the paragraph
+    before the table names, if it names one.
+    """
+    subpackage = "(?:analysis|optimize|plot)"
+    code = "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
+    names = set(re.findall(rf"\bjaxqed\.((?:{subpackage}\.)?\w+)", re.sub("#.*", "", code)))
+    paragraphs = re.sub(r"```.*?```", "", text, flags=re.DOTALL).split("\n\n")
+    for before, paragraph in itertools.pairwise(["", *paragraphs]):
+        owner = re.search(rf"`jaxqed\.({subpackage})`", before)
+        prefix = f"{owner[1]}." if owner and paragraph.startswith("|") else ""
+        for span in re.findall(r"`([^`]+)`", paragraph):
+            if call := re.fullmatch(r"(jaxqed\.)?([\w.]+)(?:\(.*\))?", span, re.DOTALL):
+                names.add(call[2] if call[1] or "." in call[2] else prefix + call[2])
+    return names
 
 
 def test_every_public_function_is_in_the_manual():
-    words = set(re.findall(r"\w+", TEXT))
-    for module in (jaxqed, jaxqed.analysis, jaxqed.optimize, jaxqed.plot):
-        assert {name for name in module.__all__ if name.islower()} <= words
+    modules = {"": jaxqed} | {f"{n}.": getattr(jaxqed, n) for n in ("analysis", "optimize", "plot")}
+    functions = {
+        prefix + name
+        for prefix, module in modules.items()
+        for name in module.__all__
+        if callable(getattr(module, name)) and not isinstance(getattr(module, name), type)
+    }
+    assert "plot.fit" in functions and functions - functions_shown(TEXT) == set()
+
+
+def test_a_stray_word_is_no_mention_of_a_function():
+    stray = "A good fit, `jaxqed fit`, `--fit`, `plot.fit`.\n```python\nfit = 1  # jaxqed.fit\n```"
+    assert functions_shown(stray) == {"plot.fit"}
+    table = "In `jaxqed.plot`:\n\n| `sweep` |\n\nCall `fit(model)`."
+    assert functions_shown(table) == {"plot", "plot.sweep", "fit"}
 
 
 @pytest.mark.slow
