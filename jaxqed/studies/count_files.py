@@ -24,6 +24,7 @@ _HEADINGS = {
     "run": ("run",),
     "json_metadata": ("json metadata",),
     "decoder": ("decoder",),
+    "strong_id": ("strong id",),
 }
 _SYNONYMS = {
     "shots": "shot, nshots, total shots, shots total, samples, attempts",
@@ -39,15 +40,30 @@ _SYNONYMS = {
 _NAMES = {heading: column for column, headings in _HEADINGS.items() for heading in headings}
 _OTHER_NAMES = {name: column for column, names in _SYNONYMS.items() for name in names.split(", ")}
 _COMPLEMENTS = {"accepted": "discards", "correct": "errors"}
-_REMARKS = {"note", "notes", "comment", "comments", "seconds", "strong id", "custom"}
+_REMARKS = {"note", "notes", "comment", "comments", "seconds", "custom"}
 _STRENGTHS = ("p", "noise", "noise strength", "error rate", "physical error rate", "scale")
 
 
 def read_counts(path: str | os.PathLike[str], independent: bool = False) -> Counts:
-    """Counts from a table with columns `shots` and `accepted` and, as needed, the others.
+    """Read counts from a table, such as sinter's CSV.
 
-    `discards` may stand for shots - accepted, and `errors` for accepted - correct. With
-    `independent`, and in sinter's files, each row is its own experiment.
+    Args:
+        path: A table with the columns `shots` and `accepted` and, as needed, the other arguments
+            of `Counts`. `discards` may stand for shots - accepted, and `errors` for
+            accepted - correct.
+        independent: Whether each row is its own experiment, as it always is in sinter's files.
+
+    Returns:
+        The counts. Their `notes` say how the table was read.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "counts.csv")
+        ...     _ = path.write_text("shots,discards,errors\\n1000,100,4\\n")
+        ...     counts = read_counts(path)
+        >>> print(counts.accepted, counts.correct)
+        [900.] [896.]
     """
     return parse_counts(read_text(path), str(path), independent)
 
@@ -61,7 +77,7 @@ def parse_counts(text: str, source: str, independent: bool = False) -> Counts:
         "shots and accepted (and for a code: cycle, m, correct)",
         synonyms=_OTHER_NAMES,
         complements=_COMPLEMENTS | {b: a for a, b in _COMPLEMENTS.items()},
-        texts=("run", "json_metadata", "decoder"),
+        texts=("run", "json_metadata", "decoder", "strong_id"),
     )
     if not rows:
         raise JaxqedError(f"No rows under the header of {source}. Add the counts.")
@@ -69,7 +85,8 @@ def parse_counts(text: str, source: str, independent: bool = False) -> Counts:
     shots = [row.count("shots") for row in rows]
     accepted = [_part(row, "accepted", "discards", n) for row, n in zip(rows, shots, strict=True)]
     scale, notes = _scales(rows, source)
-    return Counts(
+    _require_one_task_for_each_setting(rows, source)
+    counts = Counts(
         shots,
         accepted,
         [_part(row, "correct", "errors", n) for row, n in zip(rows, accepted, strict=True)],
@@ -81,6 +98,30 @@ def parse_counts(text: str, source: str, independent: bool = False) -> Counts:
         places=[row.where for row in rows],
         notes=[*notes, *_left_out(unused, commented, source)],
     )
+    # Only a file can know these, so they are no arguments of the frozen class.
+    vars(counts).update(decoder=present.get("decoder"))
+    if "strong_id" in present:
+        vars(counts).update(
+            strong_ids=tuple(row.cells["strong_id"].lower() for row in rows),
+            metadata=tuple(map(_metadata, rows)),
+        )
+    return counts
+
+
+def _require_one_task_for_each_setting(rows: list[Row], source: str) -> None:
+    """Refuse tasks that differ in something which only their `strong_id` shows."""
+    first_rows: dict[str, Row] = {}
+    for row in rows:
+        if not row.cells.get("strong_id"):
+            continue
+        shown = [_metadata(row), *map(row.cells.get, ("scale", "cycle", "m"))]
+        first = first_rows.setdefault(json.dumps(shown, sort_keys=True), row)
+        if first.cells["strong_id"].lower() != row.cells["strong_id"].lower():
+            raise JaxqedError(
+                f"The rows of {source} are different tasks: {first.where} and {row.where} have the "
+                "same metadata but not the same strong_id, so their circuits or post-selections "
+                "differ. Keep the rows of one strong_id."
+            )
 
 
 def _left_out(unused: list[str], commented: list[str], source: str) -> list[str]:
@@ -97,27 +138,26 @@ def _left_out(unused: list[str], commented: list[str], source: str) -> list[str]
 
 
 def _scales(rows: list[Row], source: str) -> tuple[Any, list[str]]:
-    """Each row's relative noise, from its own column or else from sinter's metadata."""
-    present, settings = rows[0].cells, [_settings(row) for row in rows]
+    """Each row's relative noise, from its own column or else from sinter's metadata; and notes."""
+    present = rows[0].cells
+    if "decoder" in present:
+        decoders = [row.cells["decoder"] for row in rows]
+        if len(set(decoders)) > 1:
+            raise _mixed(source, "decoder", decoders)
     scale: Any = [row.number("scale") for row in rows] if "scale" in present else 1
     notes: list[str] = []
-    for key in sorted({key for own in settings for key in own}):
-        values: list[Any] = [own.get(key) for own in settings]
+    for key, values in _varying_metadata(rows).items():
         word = plain_heading(key)
         column = "scale" if word in _STRENGTHS else _NAMES.get(word) or _OTHER_NAMES.get(word)
-        told = column in ("scale", "cycle", "m") and column in present
-        if told or column == "run" or word == "seed" or values.count(values[0]) == len(values):
+        has_own_column = column in ("scale", "cycle", "m") and column in present
+        if has_own_column or column == "run" or word == "seed":
             continue
-        numbers = [x for x in values if type(x) in (int, float) and 0 <= x < math.inf]
-        if column != "scale" or notes or "cycle" in present or len(numbers) < len(values):
-            found = shorten(", ".join(dict.fromkeys(map(str, values))))
-            place = "decoder" if key == "decoder" and key in present else f"json_metadata's {key}"
-            raise JaxqedError(
-                f"The rows of {source} differ in {place} ({found}), so one model does not "
-                "describe them all. Keep the rows of one value."
-            )
-        least = min(filter(None, numbers))
-        scale = np.divide(numbers, least)
+        are_strengths = all(type(x) in (int, float) and 0 <= x < math.inf for x in values)
+        scale_is_free = not notes and "cycle" not in present
+        if not (column == "scale" and are_strengths and scale_is_free):
+            raise _mixed(source, f"json_metadata's {key}", values)
+        least = min(value for value in values if value)
+        scale = np.divide(values, least)
         notes.append(
             f"Each row's noise is taken in proportion to {key} in json_metadata. The fitted values "
             f"are those at the smallest, {key} = {least:g}."
@@ -125,16 +165,30 @@ def _scales(rows: list[Row], source: str) -> tuple[Any, list[str]]:
     return scale, notes
 
 
-def _settings(row: Row) -> dict[str, Any]:
+def _mixed(source: str, what: str, values: list[Any]) -> JaxqedError:
+    found = shorten(", ".join(dict.fromkeys(map(str, values))))
+    return JaxqedError(
+        f"The rows of {source} differ in {what} ({found}), so one model does not describe them "
+        "all. Keep the rows of one value."
+    )
+
+
+def _varying_metadata(rows: list[Row]) -> dict[str, list[Any]]:
+    """For each key that is not the same in all rows, each row's value."""
+    entries = [own if isinstance(own, dict) else {"value": own} for own in map(_metadata, rows)]
+    keys = sorted({key for own in entries for key in own})
+    by_key = {key: [own.get(key) for own in entries] for key in keys}
+    return {key: values for key, values in by_key.items() if values.count(values[0]) < len(rows)}
+
+
+def _metadata(row: Row) -> Any:
     try:
-        found = json.loads(row.cells.get("json_metadata") or "null")
+        return json.loads(row.cells.get("json_metadata") or "null")
     except (ValueError, RecursionError):
         raise JaxqedError(
             f"On {row.where}, json_metadata is not JSON. Use the file as sinter wrote it, or "
             "remove the column."
         ) from None
-    settings = found if isinstance(found, dict) else {"value": found}
-    return {**settings, "decoder": row.cells["decoder"]} if "decoder" in row.cells else settings
 
 
 def _part(row: Row, name: str, complement: str, total: float) -> float:

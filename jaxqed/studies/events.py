@@ -1,116 +1,163 @@
-"""Detection events from Stim's `01`, `b8` and `dets` files."""
+"""Detection events from a file of shots, which does not say what its bits are.
+
+They may be the detectors, the detectors and then the observables, or the measurement results. Each
+reading is tried, and one is taken only if the file rules the others out or makes them unlikely.
+"""
 
 import os
-import re
-from collections.abc import Iterator
-from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+import stim
 
-from jaxqed import limits
-from jaxqed.errors import JaxqedError, shorten, unknown, warn
-from jaxqed.files.text import read_text
+from jaxqed.errors import JaxqedError, unknown, warn
+from jaxqed.files.shots import FORMATS, Columns, ShotFile, UnreadableError, shots_format
+from jaxqed.models.circuit.coherent import noiseless_parities
 from jaxqed.models.circuit.model import CircuitModel
 
-FORMATS = ("01", "b8", "dets")
+CONTENTS = ("events", "events+observables", "measurements")
+# A random measurement result is 1 in half of the shots, so this share is reached when a fifth of
+# them are random. Quieter events are never suspected of being measurements.
+BUSY = 0.1
+# The events that would have to miss a b8 file's padding by chance: a chance of about exp(-10).
+_DECISIVE = 10
 
 
-def events_format(path: str | os.PathLike[str]) -> str | None:
-    """The format that a file's name or first line shows, or None for any other kind of file."""
-    if (suffix := Path(path).suffix[1:].lower()) in FORMATS:
-        return suffix
-    first = next(_lines(read_text(path)), (0, ""))[1]
-    return "01" if re.fullmatch("[01]+", first) else "dets" if _is_shot(first) else None
+class _Reading(NamedTuple):
+    events: np.ndarray
+    observables: np.ndarray
 
 
 def read_events(
-    path: str | os.PathLike[str], model: CircuitModel, format: str | None = None
+    path: str | os.PathLike[str],
+    model: CircuitModel,
+    format: str | None = None,
+    *,
+    holds: str | None = None,
 ) -> np.ndarray:
-    """Booleans by (shot, detector) for the circuit of `model`. Appended observables are dropped.
+    """Read detection events from a file in any of Stim's result formats.
 
-    `format` is "01", "b8" or "dets". By default the file's ending or its content decides.
+    Args:
+        path: The file.
+        model: The model of the circuit that gave the shots.
+        format: "01", "b8", "r8", "ptb64", "hits" or "dets". By default the file's ending decides,
+            or else its text.
+        holds: What a shot holds: "events", "events+observables", whose observables are dropped,
+            or "measurements", which Stim converts. By default it is either of the first two, and a
+            file is refused if that is unclear or if it looks like measurements.
+
+    Returns:
+        Booleans by (shot, detector).
+
+    Example:
+        >>> import jaxqed, pathlib, stim, tempfile
+        >>> model = jaxqed.CircuitModel(stim.Circuit("M(0.1) 0 1\\nDETECTOR rec[-1] rec[-2]"))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "results.01")
+        ...     _ = path.write_text("00\\n10\\n11\\n")
+        ...     jaxqed.read_events(path, model, holds="measurements").tolist()
+        [[False], [True], [False]]
     """
     if not isinstance(model, CircuitModel):
         raise JaxqedError("Detection events belong to a whole circuit. Give a CircuitModel.")
-    if (kind := format or events_format(path)) is None:
-        raise JaxqedError(f"Cannot tell the format of {path}. End it with .01, .b8 or .dets.")
-    if kind not in FORMATS:
-        raise unknown("format of events", kind, FORMATS)
-    read = {"01": _from_digits, "b8": _from_bytes, "dets": _from_names}[kind]
-    events, had_observables = read(path, model.detectors, model.observables)
+    if not model.detectors:
+        raise JaxqedError("The circuit has no detectors, so it has no events. Add DETECTOR lines.")
+    if holds not in (None, *CONTENTS):
+        raise unknown("content of a shot", holds, CONTENTS)
+    format = format or shots_format(path)
+    if format is None:
+        raise JaxqedError(
+            f"Cannot tell the format of {path}. Name it (--format), or end the file with it: "
+            f"{', '.join(FORMATS)}."
+        )
+    if format not in FORMATS:
+        raise unknown("format of events", format, FORMATS)
+    file = ShotFile(path, format)
+    events = _likeliest_events(file, model) if holds is None else _read(file, model, holds).events
     if not len(events):
         raise JaxqedError(f"No shots in {path}. Check that it is the file.")
-    if had_observables:
-        warn(f"The observables in {path} are not used: only its detection events are read.")
     return events
 
 
-def _lines(text: str) -> Iterator[tuple[int, str]]:
-    for number, line in enumerate(text.split("\n"), 1):
-        if line := line.split("#")[0].strip():
-            yield number, line
+def _read(file: ShotFile, model: CircuitModel, holds: str) -> _Reading:
+    if holds == "measurements":
+        events = _converted(file, model.circuit)
+        return _Reading(events, events[:, :0])
+    observables = model.observables if holds == "events+observables" else 0
+    bits = file.read(Columns(detectors=model.detectors, observables=observables))
+    return _Reading(bits[:, : model.detectors], bits[:, model.detectors :])
 
 
-def _is_shot(line: str) -> bool:
-    return line.lower().split()[:1] == ["shot"]
-
-
-def _from_digits(path: Any, detectors: int, observables: int) -> tuple[np.ndarray, bool]:
-    rows: list[str] = []
-    for number, line in _lines(read_text(path)):
-        widths = [len(rows[0])] if rows else [detectors, detectors + observables]
-        if line.strip("01") or len(line) not in widths:
-            raise JaxqedError(
-                f"Line {number} of {path} is {shorten(line)!r}, with {len(line)} characters. Give "
-                f"{widths[0]} digits 0 or 1 for each shot; the circuit has {detectors} detectors."
-            )
-        rows.append(line)
-    digits = np.frombuffer("".join(rows).encode(), np.uint8).reshape(len(rows), -1 if rows else 0)
-    return digits[:, :detectors] == ord("1"), digits.shape[1] > detectors
-
-
-def _from_names(path: Any, detectors: int, observables: int) -> tuple[np.ndarray, bool]:
-    lines, seen = list(_lines(read_text(path))), False
-    limits.require_memory(len(lines) * detectors, f"Reading {path}", "Give fewer shots.")
-    events = np.zeros((len(lines), detectors), bool)
-    for row, (number, line) in zip(events, lines, strict=True):
-        for word in line.upper().split()[1:] if _is_shot(line) else ["?"]:
-            match = re.fullmatch("([DL])([0-9]{1,12})", word)
-            if not match or int(match[2]) >= (detectors if match[1] == "D" else observables):
-                raise JaxqedError(
-                    f"Cannot use line {number} of {path} ({shorten(line)!r}). Write it like "
-                    f"'shot D0 D3'; the circuit has {detectors} detectors, {observables} "
-                    "observables."
-                )
-            if match[1] == "D":
-                row[int(match[2])] = True
-            seen |= match[1] == "L"
-    return events, seen
-
-
-def _from_bytes(path: Any, detectors: int, observables: int) -> tuple[np.ndarray, bool]:
-    try:
-        limits.require_memory(16 * os.path.getsize(path), f"Reading {path}", "Give fewer shots.")
-        data, size = np.fromfile(path, np.uint8), max(1, -(-detectors // 8))
-    except OSError as error:
-        raise JaxqedError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    whole = len(data) % size == 0
-    bits = np.unpackbits(data.reshape(-1, size if whole else 1), 1, bitorder="little") > 0
-    if not whole or bits[:, detectors + observables :].any():
-        raise JaxqedError(
-            f"The {len(data):,} bytes of {path} are not shots of {detectors} detectors, "
-            f"{size} bytes "
-            "each. Check the circuit, and write the file without appended observables."
+def _converted(file: ShotFile, circuit: stim.Circuit | stim.DetectorErrorModel) -> np.ndarray:
+    """The detection events of a file of measurement results."""
+    if not isinstance(circuit, stim.Circuit):
+        raise UnreadableError("An error model has no measurements to convert. Give the circuit.")
+    results = file.read(Columns(measurements=circuit.num_measurements))
+    if circuit.num_sweep_bits:
+        raise UnreadableError(
+            f"The circuit has sweep bits, which {file.path} does not hold. Convert its "
+            "measurements with 'stim m2d --sweep'."
         )
-    if (
-        len(data)
-        and len(data) % (longer := -(-(detectors + observables) // 8)) == 0
-        and longer > size
-    ):
-        other = np.unpackbits(data.reshape(-1, longer), 1, bitorder="little") > 0
-        # Read the wrong way, the padding would be as busy as the detectors are.
-        padding = other[:, detectors + observables :]
-        if not padding.any() and bits.mean() * padding.size > 30:
-            bits = other
-    return bits[:, :detectors], bool(bits[:, detectors:].any())
+    # Stim's own noiseless values would be wrong for a circuit with T gates or rotations.
+    converter = circuit.compile_m2d_converter(skip_reference_sample=True)
+    parities = converter.convert(measurements=results, append_observables=False)
+    return parities ^ noiseless_parities(circuit)[0]
+
+
+def _likeliest_events(file: ShotFile, model: CircuitModel) -> np.ndarray:
+    readings: dict[str, _Reading] = {}
+    faults = []
+    for holds in ("events", "events+observables"):
+        try:
+            readings[holds] = _read(file, model, holds)
+        except UnreadableError as fault:
+            faults.append(fault)
+    _refuse_measurements(file, model, [reading.events for reading in readings.values()])
+    if not readings:
+        raise max(faults, key=lambda fault: fault.line)  # the reading that got furthest
+
+    plain = readings.get("events")
+    appended = readings.get("events+observables")
+    if plain is not None and (appended is None or len(appended.events) == len(plain.events)):
+        return plain.events
+    assert appended is not None
+    shots = len(appended.events)
+    if plain is not None:
+        # Were the file plain, events would fall where the other reading has its padding.
+        width = model.detectors + model.observables
+        padding = shots * (-width % 8) if file.format == "b8" else 0
+        if plain.events.mean() * padding < _DECISIVE:
+            raise JaxqedError(
+                f"{file.path} holds either {len(plain.events):,} shots of events, or {shots:,} "
+                "with their observables appended. Say which, with holds='events' or "
+                "'events+observables' (--holds)."
+            )
+    warn(
+        f"The observables in {file.path} are not used: it is read as {shots:,} shots of detection "
+        "events with observables appended. If its bits are measurement results, pass "
+        "holds='measurements' (--holds measurements)."
+    )
+    return appended.events
+
+
+def _refuse_measurements(file: ShotFile, model: CircuitModel, readings: list[np.ndarray]) -> None:
+    """Refuse a file that can only be measurements, or is far quieter when read as those."""
+    if any(not events.size or events.mean() < BUSY for events in readings):
+        return
+    try:
+        converted = _converted(file, model.circuit)
+    except UnreadableError:
+        return
+    remedy = "Pass holds='measurements' (--holds measurements) to have Stim convert them"
+    if not readings:
+        raise JaxqedError(
+            f"The shots in {file.path} do not fit the circuit's {model.detectors} detectors, but "
+            f"they fit its measurements. {remedy}."
+        )
+    firing = min(events.mean() for events in readings)
+    if converted.mean() < firing / 2:
+        raise JaxqedError(
+            f"{file.path} seems to hold measurement results: read as events, {firing:.0%} of the "
+            f"detectors fire, and {converted.mean():.1%} when converted. {remedy}, or "
+            "holds='events' if they are events."
+        )

@@ -65,7 +65,7 @@ def test_sinters_strengths_are_used():
     found = jaxqed.fit(jaxqed.CircuitModel(stim.Circuit(text)), counts)
     close(counts.scale, np.array([3, 1]))
     close(found.noise["scale"], 1, 1e-6)
-    assert "p = 0.01" in counts.notes[0] and "seconds, strong_id" in counts.notes[1]
+    assert "p = 0.01" in counts.notes[0] and "not used: seconds." in counts.notes[1]
 
 
 @pytest.mark.parametrize(

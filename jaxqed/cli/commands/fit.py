@@ -11,6 +11,9 @@ import jaxqed
 from jaxqed.cli import options, output, subjects
 from jaxqed.cli.pictures import picture, require_picture
 from jaxqed.errors import JaxqedError
+from jaxqed.files.shots import FORMATS, shots_format
+from jaxqed.files.text import read_text
+from jaxqed.studies.events import CONTENTS
 
 
 def register(commands: Any) -> None:
@@ -26,7 +29,7 @@ def register(commands: Any) -> None:
         "counts",
         metavar="COUNTS",
         help="a table (m, cycle, shots, accepted, correct), Qiskit's counts as JSON, or "
-        "Stim's detection events (.01, .b8, .dets)",
+        "shots in one of Stim's formats",
     )
     parser.add_argument(
         "--vary",
@@ -38,25 +41,46 @@ def register(commands: Any) -> None:
     parser.add_argument(
         "--independent", action="store_true", help="each row of the table is its own experiment"
     )
+    parser.add_argument(
+        "--format",
+        type=str.lower,
+        choices=FORMATS,
+        help="Stim's format of a file of shots (default: its ending)",
+    )
+    parser.add_argument(
+        "--holds",
+        choices=CONTENTS,
+        help="what each of its shots holds; measurements are converted to events",
+    )
     options.add_outputs(parser, "the counts and the fitted acceptance")
 
 
 def _data(args: argparse.Namespace, model: Any) -> Any:
+    """The counts or the detection events in the file."""
     from jaxqed.hardware.outcomes import is_qiskit_counts
-    from jaxqed.studies.events import events_format
 
-    kind = None if model.evaluator.repeats else events_format(args.counts)
-    if not kind and not is_qiskit_counts(args.counts):
+    if args.format or args.holds or shots_format(args.counts):
+        if model.evaluator.repeats:
+            raise JaxqedError(
+                f"{args.counts} has single shots, which need the circuit that gave them. Give its "
+                "file in place of the code, or a table of cycle, shots and accepted."
+            )
+        if args.independent or args.plot:
+            raise JaxqedError("--independent and --plot are for tables of counts. Leave them out.")
+        return jaxqed.read_events(args.counts, model, args.format, holds=args.holds)
+    try:
+        read_text(args.counts)
+    except JaxqedError as error:
+        raise JaxqedError(f"{error} If it holds Stim's shots, give their --format.") from None
+    if not is_qiskit_counts(args.counts):
         return jaxqed.read_counts(args.counts, args.independent)
     if model.evaluator.repeats:
         raise JaxqedError(
             f"{args.counts} has Qiskit's counts, which need the circuit that gave them. Give its "
             "OpenQASM file in place of the code, or a table of cycle, shots and accepted."
         )
-    if args.independent or (kind and args.plot):
-        raise JaxqedError("--independent and --plot are for tables of counts. Leave them out.")
-    if kind:
-        return jaxqed.read_events(args.counts, model)
+    if args.independent:
+        raise JaxqedError("--independent is for tables of counts. Leave it out.")
     return jaxqed.Counts.from_qiskit(
         args.counts, subjects.load_circuit(args) if args.estimate else model
     )
@@ -88,7 +112,9 @@ def run(args: argparse.Namespace) -> None:
     model = subjects.load_model(args)
     counts = _data(args, model)
     found = jaxqed.fit(model, counts, args.vary, fixed=subjects.typed_noise(args))
-    title = f"{args.subject} fitted to {args.counts}" + " (estimate)" * bool(args.estimate)
+    title = f"{args.subject} fitted to {found.shots:,} shots in {args.counts}"
+    if args.estimate:
+        title += " (estimate)"
     compared = _compared(model, counts, subjects.typed_noise(args), found.noise)
     if args.plot:
         with picture(args.plot, f"{title}: {subjects.describe(found.noise)}", 1) as [ax]:
@@ -108,8 +134,8 @@ def run(args: argparse.Namespace) -> None:
     if not math.isnan(found.deviance):
         output.say(
             f"Goodness of fit: deviance {found.deviance:.4g} on "
-            f"{found.degrees_of_freedom} degrees of "
-            f"freedom; the p-value is {output.number(found.p_value)}."
+            f"{found.degrees_of_freedom} degrees of freedom; "
+            f"the p-value is {output.number(found.p_value)}."
         )
     for text in found.notes:
         output.say(text)

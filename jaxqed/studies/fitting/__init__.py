@@ -1,0 +1,1 @@
+"""How `fit` works: one optimiser, and a likelihood for each kind of data."""
