@@ -22,11 +22,13 @@ from jaxqed.circuits.reading import Source
 from jaxqed.decoders.graph import LeftOut
 from jaxqed.decoders.matching import MATCHERS, Matcher
 from jaxqed.decoders.sinter_protocol import SinterDecoder, is_sinters, sinter_names
-from jaxqed.errors import JaxqedError, shorten, unknown
+from jaxqed.errors import JaxqedError, shorten, unknown, warn
 
 DECIBEL = math.log(10) / 10
 SAME_GAP = 1e-9  # gaps that differ by less differ by rounding alone
 _WRITTEN_GAP = re.compile(r"(.*?)\s*(dB)?\s*", re.IGNORECASE | re.DOTALL)
+# Published circuits that their authors match leave out a share of 2e-4 or less.
+_NOTABLE_SHARE = 0.01
 
 # A worker gets its decoder anew with every batch, and must not compile it every time.
 _REMEMBERED = 4
@@ -133,12 +135,18 @@ class Decoder:
             return self._by_function(events)
         return self.packed(np.packbits(events, 1, bitorder="little"))
 
-    def packed(self, bits: np.ndarray) -> Decoded:
-        """Decode rows of bytes, each with eight detectors from its lowest bit, as in sinter."""
+    def packed(self, bits: np.ndarray, gaps: bool = True) -> Decoded:
+        """Decode rows of bytes, each with eight detectors from its lowest bit, as in sinter.
+
+        With `gaps` false, a decoder that is quicker without its gaps leaves them out.
+        """
         if self._source is None:
             return self._by_function(np.unpackbits(bits, 1, self.detectors, "little").view(bool))
         with self._explained():
-            return Decoded(*self._compiled.decode(np.ascontiguousarray(bits)))
+            bits = np.ascontiguousarray(bits)
+            if not gaps and isinstance(self._compiled, Matcher):
+                return Decoded(self._compiled.flips(bits), np.zeros(len(bits), bool))
+            return Decoded(*self._compiled.decode(bits))
 
     @property
     def left_out(self) -> LeftOut | None:
@@ -159,7 +167,14 @@ class Decoder:
     @cached_property
     def _compiled(self) -> Matcher | SinterDecoder:
         if isinstance(self.choice, str) and self.choice in MATCHERS:
-            return Matcher(self.choice, self._source, self.postselected)
+            matcher = Matcher(self.choice, self._source, self.postselected)
+            is_copy = _arrived.get(self._identity) is self
+            if matcher.left_out.share > _NOTABLE_SHARE and not is_copy:
+                warn(
+                    f"{matcher.left_out.remarks()[0]} Compare each check with its last round, or "
+                    "use the decoder 'optimal' or a sinter.Decoder that is no matcher."
+                )
+            return matcher
         return SinterDecoder(self.choice, self._source)
 
     def _by_function(self, events: np.ndarray) -> Decoded:
