@@ -48,18 +48,21 @@ class GapMatcher:
     def __init__(self, weights: dict[Symptom, float], detectors: int, observables: int) -> None:
         self._detectors = detectors
         self._observables = observables
-        unseen = {edge: weights[edge] for edge in weights if not edge.detectors}
-        unseen.pop(Symptom((), 0), None)
-        self._largest_gap = min(map(abs, unseen.values()), default=np.inf)
-        likely = [edge for edge in unseen if unseen[edge] < 0]
-        self._always = np.logical_xor.reduce(_flip_table(likely, observables), 0)
+        # An edge that is likelier than not is taken to occur, and its absence is the fault.
+        likely = [edge for edge in weights if weights[edge] < 0]
+        fired = np.array([detector for edge in likely for detector in edge.detectors], int)
+        usual = np.bincount(fired, minlength=detectors) % 2
+        self._usual_events = np.packbits(usual, bitorder="little")
+        self._usual_flips = np.logical_xor.reduce(_flip_table(likely, observables), 0)
+        unseen = [edge for edge in weights if edge.observables and not edge.detectors]
+        self._largest_gap = min((abs(weights[edge]) for edge in unseen), default=np.inf)
 
         seen = [edge for edge in weights if edge.detectors]
         labels = components(seen, detectors)
         exits = [Symptom((detector,), 0) for detector in closed_components(seen, labels)]
         symptoms = [*seen, *exits]
         ends = np.array([(*edge.detectors, _BOUNDARY)[:2] for edge in symptoms], int).reshape(-1, 2)
-        weight = np.array([weights.get(edge, 1.0) for edge in symptoms])
+        weight = np.abs([weights.get(edge, 1.0) for edge in symptoms])
         edges = _Edges(ends[:, 0], ends[:, 1], weight)
 
         flips = _flip_table(symptoms, observables)
@@ -73,12 +76,12 @@ class GapMatcher:
 
     def flips(self, bits: np.ndarray) -> np.ndarray:
         """The flips that `decode` gives, in a tenth of its time."""
-        reported = self._best.decode_batch(bits, bit_packed_shots=True)
-        return reported[:, : self._observables].astype(bool) ^ self._always
+        reported = self._best.decode_batch(bits ^ self._usual_events, bit_packed_shots=True)
+        return reported[:, : self._observables].astype(bool) ^ self._usual_flips
 
     def decode(self, bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The flips by (shot, observable) and the gaps, for rows of packed events."""
-        events = np.unpackbits(bits, 1, self._detectors, "little")
+        events = np.unpackbits(bits ^ self._usual_events, 1, self._detectors, "little")
         reported, weight = self._best.decode_batch(events, return_weights=True)
         gaps = np.full(len(bits), self._largest_gap)
         start = self._observables
@@ -87,7 +90,9 @@ class GapMatcher:
             gaps = np.minimum(gaps, rival.lightest(events, states) - weight)
             start += len(rival.switches)
         # PyMatching rounds weights to 24 bits, so a tie may come out just below 0.
-        return reported[:, : self._observables].astype(bool) ^ self._always, np.maximum(gaps, 0)
+        return reported[:, : self._observables].astype(bool) ^ self._usual_flips, np.maximum(
+            gaps, 0
+        )
 
 
 class _Rival:

@@ -1,51 +1,175 @@
-"""Decoded rates from Stim's samples, where the syndromes are too many to tabulate."""
+"""Decoded rates from Stim's samples, where the syndromes are too many to tabulate.
 
-import math
+Each batch has a seed of its own and returns only counts. So memory does not grow with the shots,
+and the result does not depend on where the batches ran.
+"""
+
 from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
 
+import numpy as np
 import stim
 
+from jaxqed.circuits.operations import exact_text
 from jaxqed.circuits.reading import Source
+from jaxqed.decoders.protocol import DECIBEL, SAME_GAP, Decoded, Decoder, judged
 from jaxqed.models.circuit.postselection import Selection
-from jaxqed.models.decoding.decoders import Predict
-from jaxqed.models.results import SampledRates
+from jaxqed.models.decoding.sampled_results import Frequency, GapCount, SampledRun, frequency
+from jaxqed.workers import Batches, batch_seed, salvaged
 
-_BATCH_BITS = 2**25
-_LIKELIHOOD_FACTOR = math.exp(1.96**2 / 2)  # which makes sinter's interval one of about 95%
+Decode = Callable[[np.ndarray], Decoded | np.ndarray]  # from Booleans by (shot, detector)
+
+# With 3,000 detectors that is 2,560 shots, which the slowest matcher decodes in under a second.
+_BATCH_BITS = 2**23
+_MOST_SHOTS = 2**16
+_STIM_SHOTS = 256  # Stim simulates this many at once
+_BIN = 0.1 * DECIBEL
+_EVEN_BINS = 2000  # which reach 200 dB. Each further bin is 1% wider, so that they stay few.
+
+
+class _Batch(NamedTuple):
+    shots: int
+    seed: int
+
+
+@dataclass
+class _Tally:
+    """Counts of shots. `bins` has those that only a cut could still reject, by their gap."""
+
+    shots: int = 0
+    accepted: int = 0
+    errors: int = 0
+    has_gaps: bool = True
+    bins: dict[float, GapCount] = field(default_factory=dict)
+
+    def add(self, other: "_Tally") -> None:
+        self.shots += other.shots
+        self.accepted += other.accepted
+        self.errors += other.errors
+        self.has_gaps &= other.has_gaps
+        for key, new in other.bins.items():
+            old = self.bins.get(key, GapCount(np.inf, 0, 0))
+            self.bins[key] = GapCount(
+                min(old.least, new.least), old.accepted + new.accepted, old.errors + new.errors
+            )
+
+
+class _Job:
+    """Samples, decodes and counts one batch."""
+
+    def __init__(
+        self, source: Source, selection: Selection, decode: Decode | None, min_gap: float
+    ) -> None:
+        self._is_circuit = isinstance(source, stim.Circuit)
+        self._text = exact_text(source)  # Stim's own pickle rounds probabilities to six digits.
+        self._detectors = source.num_detectors
+        self._observables = source.num_observables
+        self._rejecting = selection.observables
+        self._decode = decode
+        self._min_gap = min_gap
+        silent = np.isin(np.arange(self._detectors), selection.detectors)
+        self._silent = np.packbits(silent, bitorder="little")
+
+    @cached_property
+    def _source(self) -> Source:
+        return (stim.Circuit if self._is_circuit else stim.DetectorErrorModel)(self._text)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_source"}
+
+    def __call__(self, batch: _Batch) -> _Tally:
+        bits, flips = self._drawn(batch)
+        passed = ~(bits & self._silent).any(1)
+        if not passed.any():
+            return _Tally(batch.shots, has_gaps=self._decode is not None)
+        actual = np.unpackbits(flips[passed], 1, self._observables, "little").view(bool)
+        decoded = self._decoded(bits[passed])
+        accepted, wrong = judged(decoded, actual, self._rejecting, self._min_gap)
+        tally = _Tally(batch.shots, int(accepted.sum()), int(wrong.sum()), decoded.gaps is not None)
+        if decoded.gaps is not None:
+            accepted, wrong = judged(decoded, actual, self._rejecting)
+            tally.bins = _binned(np.asarray(decoded.gaps, float)[accepted], wrong[accepted])
+        return tally
+
+    def _drawn(self, batch: _Batch) -> tuple[np.ndarray, np.ndarray]:
+        """Packed detection events, and packed flips."""
+        if self._is_circuit:
+            sampler = self._source.compile_detector_sampler(seed=batch.seed)
+            return sampler.sample(batch.shots, separate_observables=True, bit_packed=True)
+        sampler = self._source.compile_sampler(seed=batch.seed)
+        return sampler.sample(batch.shots, bit_packed=True)[:2]
+
+    def _decoded(self, bits: np.ndarray) -> Decoded:
+        if self._decode is None:
+            shots = len(bits)
+            return Decoded(np.zeros((shots, self._observables), bool), np.zeros(shots, bool))
+        if isinstance(self._decode, Decoder):
+            return self._decode.packed(bits)
+        found = self._decode(np.unpackbits(bits, 1, self._detectors, "little").view(bool))
+        return found if isinstance(found, Decoded) else Decoded(found, np.zeros(len(bits), bool))
+
+
+def _binned(gaps: np.ndarray, wrong: np.ndarray) -> dict[float, GapCount]:
+    """Whole decibels lie on the bins' edges, so the curve has the usual cuts exactly."""
+    place = (gaps + SAME_GAP) / _BIN
+    excess = np.log(np.maximum(np.abs(place) / _EVEN_BINS, 1))
+    place = np.clip(place, -_EVEN_BINS, _EVEN_BINS) + 100 * np.copysign(excess, place)
+    keys, which = np.unique(np.floor(place), return_inverse=True)
+    least = np.full(len(keys), np.inf)
+    np.minimum.at(least, which, gaps)
+    accepted = np.bincount(which)
+    errors = np.bincount(which[wrong], minlength=len(keys))
+    counts = map(GapCount, least.tolist(), accepted.tolist(), errors.tolist())
+    return dict(zip(keys.tolist(), counts, strict=True))
 
 
 def sampled_rates(
     source: Source,
     selection: Selection,
-    predict: Predict | None,
+    decode: Decode | None,
     shots: int,
     seed: int,
     progress: Callable[[int], None] | None,
-) -> SampledRates:
-    import sinter
+    *,
+    min_gap: float = 0.0,
+    executor: Executor | None = None,
+) -> SampledRun:
+    """The rates among `shots` samples of `source`. With a `min_gap`, `decode` must give gaps.
 
-    is_circuit = isinstance(source, stim.Circuit)
-    sampler = (source.compile_detector_sampler if is_circuit else source.compile_sampler)(seed=seed)
-    batch = max(1, min(2**16, _BATCH_BITS // (source.num_detectors + 1)))
-    accepted = errors = 0
-    for start in range(0, shots, batch):
-        size = min(batch, shots - start)
-        events, flips, *_ = sampler.sample(
-            size, **{"separate_observables": True} if is_circuit else {}
-        )
-        kept = ~events[:, list(selection.detectors)].any(1)
-        wrong = flips[kept] ^ predict(events[kept]) if predict and kept.any() else flips[kept]
-        wrong = wrong[~wrong[:, list(selection.observables)].any(1)]
-        accepted, errors = accepted + len(wrong), errors + int(wrong.any(1).sum())
+    A callable that is no `Decoder` may hold compiled JAX code, which uses all cores by itself. It
+    stays in this process unless there is an `executor`.
+    """
+    size = _BATCH_BITS // (source.num_detectors + 1)
+    size = min(size - size % _STIM_SHOTS, _MOST_SHOTS) or max(size, 1)
+    tasks = (
+        _Batch(min(size, shots - start), batch_seed(seed, start)) for start in range(0, shots, size)
+    )
+    job = _Job(source, selection, decode, min_gap)
+    batches = Batches(job, executor, spread=decode is None or isinstance(decode, Decoder))
+    has_error = source.num_observables > len(selection.observables)
+    total = _Tally()
+
+    def absorb(batch: _Batch, tally: _Tally) -> None:
+        total.add(tally)
         if progress:
-            progress(size)
-    error = low = high = spread = math.nan
-    if accepted and source.num_observables > len(selection.observables):
-        interval = sinter.fit_binomial(
-            num_shots=accepted, num_hits=errors, max_likelihood_factor=_LIKELIHOOD_FACTOR
+            progress(batch.shots)
+
+    def result() -> SampledRun | None:
+        if not total.shots:
+            return None
+        error = frequency(total.errors, total.accepted) if has_error else Frequency()
+        return SampledRun(
+            acceptance=total.accepted / total.shots,
+            discard=(total.shots - total.accepted) / total.shots,
+            shots=total.shots,
+            accepted=total.accepted,
+            errors=total.errors,
+            by_gap=tuple(sorted(total.bins.values())) if total.has_gaps else None,
+            has_error=has_error,
+            **error._asdict(),
         )
-        error, low, high = errors / accepted, interval.low, interval.high
-        # With no error seen, the usual formula would claim certainty.
-        spread = math.sqrt(max(errors, 1) * (1 - error + 1 / accepted)) / accepted
-    counts = shots, accepted, errors
-    return SampledRates(accepted / shots, 1 - accepted / shots, error, spread, low, high, *counts)
+
+    return salvaged(lambda: batches.run(tasks, absorb), result)
