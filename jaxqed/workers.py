@@ -8,6 +8,7 @@ import contextlib
 import itertools
 import logging
 import math
+import os
 import pickle
 import signal
 import threading
@@ -16,7 +17,7 @@ import uuid
 from collections import OrderedDict, deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor, wait
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, Generic, TypeVar
 
 import jax
@@ -264,7 +265,7 @@ def _work(token: str, parcel: bytes | None, task: Any) -> Any:
 
 
 def _default_pool() -> Executor:
-    """Fresh processes, since JAX does not survive a fork. Ctrl-C is left to this process."""
+    """Fresh processes, since JAX does not survive a fork. They ignore Ctrl-C, and end with us."""
     import loky
 
     environment = {
@@ -274,11 +275,25 @@ def _default_pool() -> Executor:
         "JAX_ENABLE_X64": str(int(jax.enable_x64.value)),
     }
     return loky.get_reusable_executor(
-        timeout=_IDLE_SECONDS,
-        initializer=signal.signal,
-        initargs=(signal.SIGINT, signal.SIG_IGN),
-        env=environment,
+        timeout=_IDLE_SECONDS, initializer=_initializer(), initargs=(os.getpid(),), env=environment
     )
+
+
+@cache
+def _initializer() -> Callable[[int], None]:
+    """A nested function travels by value, so it runs before the slow import of this package."""
+
+    def end_with(parent: int) -> None:
+        while os.getppid() == parent:
+            time.sleep(_POLL_SECONDS)
+        os._exit(1)
+
+    def start(parent: int) -> None:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+        if os.name == "posix":  # elsewhere an orphan keeps its parent's number
+            threading.Thread(target=end_with, args=(parent,), daemon=True).start()
+
+    return start
 
 
 def _worker_count(executor: Any) -> int:

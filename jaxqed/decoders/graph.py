@@ -48,9 +48,9 @@ class LeftOut(NamedTuple):
         if self.faults:
             remarks.append(
                 f"The matcher leaves out {self.faults:,} of the faults, with a total probability "
-                f"of {self.probability:.3g} ({100 * self.share:.2g}% of all that it decodes), which "
-                "do not split into edges. The rates are right for this decoder, but another may "
-                "do better."
+                f"of {self.probability:.3g} ({100 * self.share:.2g}% of all that it decodes), "
+                "which do not split into edges. The rates are right for this decoder, but another "
+                "may do better."
             )
         if not self.exact_gaps:
             remarks.append(
