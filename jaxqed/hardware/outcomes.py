@@ -10,7 +10,7 @@ from typing import Any
 
 import stim
 
-from jaxqed.errors import JaxqedError, shorten
+from jaxqed.errors import JaxqedError, shorten, warn
 from jaxqed.files.text import read_text
 from jaxqed.hardware.circuits import BITS_TAG
 
@@ -38,12 +38,27 @@ def classified(
         return all((value & mask).bit_count() % 2 == sign for mask, sign in parities)
 
     rows = []
-    for own in _dictionaries(counts):
+    dictionaries = _dictionaries(counts)
+    for own in dictionaries:
         shots = [(_value(key, width), _count(key, count)) for key, count in own.items()]
         accepted = [(value, n) for value, n in shots if noiseless(value, checks)]
         correct = sum(n for value, n in accepted if noiseless(value, observables))
         rows.append((sum(n for _, n in shots), sum(n for _, n in accepted), correct))
+    _warn_of_narrow_integers([key for own in dictionaries for key in own], width)
     return rows
+
+
+def _warn_of_narrow_integers(keys: list[Any], width: int) -> None:
+    """An integer does not say how many bits it has, so one register's looks like the whole."""
+    if not all(isinstance(key, numbers.Integral) for key in keys):
+        return
+    used = int(max(keys)).bit_length()
+    if used < width:
+        warn(
+            f"The outcomes are integers that need only {used} of the circuit's {width} bits, so "
+            "they may cover only one register. Give bit strings of all registers; from a Sampler, "
+            "use result.join_data().get_counts()."
+        )
 
 
 def _parities(circuit: stim.Circuit) -> tuple[list[list[int]], int]:

@@ -124,6 +124,12 @@ def test_bad_counts_are_named(counts, message):
         Counts.from_qiskit(counts, three_bits())
 
 
+def test_integers_that_may_be_one_registers_are_reported():
+    assert Counts.from_qiskit({1: 9, 4: 1}, three_bits()).accepted == 9
+    with pytest.warns(JaxqedWarning, match="2 of the circuit's 3 bits.*only one register"):
+        Counts.from_qiskit({1: 9, 2: 1}, three_bits())
+
+
 def test_counts_need_the_classical_bits():
     with pytest.raises(JaxqedError, match="which classical bits"):
         Counts.from_qiskit({"0": 1}, stim.Circuit("M 0\nDETECTOR rec[-1]"))

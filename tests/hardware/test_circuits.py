@@ -1,7 +1,5 @@
 """Qiskit's circuits, against Qiskit's own matrices and simulator."""
 
-import functools
-import re
 import sys
 
 import numpy as np
@@ -10,48 +8,21 @@ import stim
 
 import jaxqed
 from jaxqed import JaxqedError
-from jaxqed.hardware.qasm import is_qasm, read_qasm
 from tests.support import close
 
 qiskit = pytest.importorskip("qiskit")
 from qiskit import QuantumCircuit  # noqa: E402
-from qiskit.circuit import Gate, Parameter, library  # noqa: E402
-from qiskit.circuit.classical import expr  # noqa: E402
-from qiskit.quantum_info import Operator, Pauli  # noqa: E402
+from qiskit.circuit import Gate, Instruction, Parameter, library  # noqa: E402
+from qiskit.circuit.classical import expr, types  # noqa: E402
+from qiskit.quantum_info import Operator, random_clifford  # noqa: E402
+
+from tests.hardware.reference import unitary  # noqa: E402
 
 GATES = {
     name: gate
     for name, gate in library.get_standard_gate_name_mapping().items()
     if isinstance(gate, Gate) and 0 < gate.num_qubits <= 3
 }
-
-
-def unitary(circuit, n):
-    """A Stim circuit's matrix, with stand-ins read as the interface defines them."""
-    total = QuantumCircuit(n)
-    for item in circuit:
-        angles = [np.pi * float(a) for a in re.findall(r"=([^*]+)\*pi", item.tag)]
-        for group in item.target_groups():
-            qubits = [target.value for target in group]
-            if item.tag.startswith("U3"):
-                total.u(*angles, qubits)
-            elif item.tag.split(",")[0] == "T":
-                total.p(np.pi / 4 * (1 if item.name == "S" else -1), qubits)
-            elif angles or "SPP" in item.name:
-                axes = [t.pauli_type for t in group] if "SPP" in item.name else item.tag[2]
-                half = (angles or [np.pi / 2 * (-1) ** ("DAG" in item.name)])[0] / 2
-                pauli = Pauli("".join(axes)[::-1]).to_matrix()
-                total.unitary(np.cos(half) * np.eye(len(pauli)) - 1j * np.sin(half) * pauli, qubits)
-            else:
-                total.append(exact(item.name), qubits)
-    return Operator(total)
-
-
-@functools.cache
-def exact(name):
-    """Stim keeps its matrices in single precision."""
-    left, _, right = np.linalg.svd(stim.gate_data(name).unitary_matrix.astype(complex))
-    return library.UnitaryGate(left @ right)
 
 
 @pytest.mark.parametrize("name", GATES)
@@ -102,62 +73,6 @@ def test_conditioned_paulis(name):
     assert all((one, other) == (holds(a, b), not holds(a, b)) for b, a, other, one in shots)
 
 
-PROGRAMS = {
-    "2": 'OPENQASM 2.0;\ninclude "qelib1.inc";\ngate bell a,b { h a; cx a,b; }\n'
-    "qreg q[1]; qreg r[1]; creg c[1]; creg d[1];\nbell q[0],r[0]; barrier q,r; // é\n"
-    "measure q[0] -> c[0]; if(c==1) x r[0]; reset q[0]; measure r[0] -> d[0];",
-    "3": 'OPENQASM 3.0;\ninclude "stdgates.inc";\nbit[2] c;\nh $0; cx $0,$1; barrier $0,$1;\n'
-    "c[0] = measure $0; if (c[0]) { x $1; } reset $0; delay[5ns] $1; c[1] = measure $1;",
-}
-
-
-@pytest.mark.parametrize("version", PROGRAMS)
-def test_openqasm(tmp_path, version):
-    (tmp_path / "file").write_text(PROGRAMS[version], encoding="utf-16", newline="\r\n")
-    assert is_qasm(tmp_path / "file") and not is_qasm(tmp_path / "absent")
-    assert read_qasm(tmp_path / "file", [[1]]) == stim.Circuit(
-        "H 0\nCX 0 1\nTICK\nM 0\nCX rec[-1] 1\nR 0\nM 1\nDETECTOR[bits 1 of 2] rec[-1]"
-    )
-
-
-@pytest.mark.parametrize(
-    "text,wanted",
-    [
-        (
-            'OPENQASM 2.0; include "hqslib1.inc"; qreg q[2];\n'
-            "U1q(pi/2,0) q[0]; Rz(pi) q[1]; ZZ q[0],q[1]; RZZ(-pi/2) q[0],q[1];",
-            "SQRT_X 0\nZ 1\nSQRT_ZZ 0 1\nSQRT_ZZ_DAG 0 1",
-        ),
-        ('OPENQASM 3; include "stdgates.inc"; cx $150, $7;', "CX 150 7"),
-        ('OPENQASM 2.0; include "qelib1.inc"; gate sx a { z a; } qreg q[1]; sx q;', "Z 0"),
-    ],
-    ids=["Quantinuum", "physical qubits", "own definition"],
-)
-def test_dialects(tmp_path, text, wanted):
-    (tmp_path / "a.qasm").write_text(text)
-    assert read_qasm(tmp_path / "a.qasm") == stim.Circuit(wanted)
-
-
-@pytest.mark.parametrize(
-    "text,message",
-    [
-        ("OPENQASM 2.0;\nqreg q[1];\nfoo q;", "line 3: .*foo"),
-        ("OPENQASM 3;\nqubit q;\nreset reset;", "line 3"),
-        ("OPENQASM 3;\nqubit q;\nfoo q;", "line 3: .*foo"),
-        ("OPENQASM 2.0; opaque foo a; qreg q[2]; reset q[0]; foo q[1];", r"1 \(foo on qubits \[1"),
-        ("OPENQASM 3; qubit q; bit c; while (c) { reset q; }", r"instruction 0 \(while_loop"),
-        ("OPENQASM 3; qubit q; bit c; if (c) { U(0.1,0,0) q; }", "0 .* not a Pauli"),
-        ("OPENQASM 3; qubit q; bit c; if (c) { U(pi/2,0,0) q; }", "0 .* not a Pauli"),
-        ("OPENQASM 2.0; qreg q[1]; creg c[2]; if(c==1) U(0,0,0) q;", "not one bit"),
-        ("OPENQASM 2.0; qreg q[99999999999];", "Too many"),
-    ],
-)
-def test_bad_programs_are_named(tmp_path, text, message):
-    (tmp_path / "a.qasm").write_text(text)
-    with pytest.raises(JaxqedError, match=message):
-        read_qasm(tmp_path / "a.qasm")
-
-
 @pytest.mark.parametrize(
     "checks,message",
     [
@@ -183,12 +98,89 @@ def test_an_unbound_parameter_is_named():
 
 def test_without_qiskit_the_error_gives_the_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "qiskit", None)
-    with pytest.raises(JaxqedError, match=r"pip install 'jaxqed\[qiskit\]'"):
+    with pytest.raises(JaxqedError, match=r"pip install '\.\[qiskit\]'"):
         jaxqed.from_qiskit(None)
 
 
-def test_a_published_file_has_the_result_of_its_stim_twin(public):
-    twins = read_qasm(public("steane_zero_verified.qasm"), [[0]])
-    other = jaxqed.read_circuit(public("steane_zero_verified.stim"))
-    other.append("DETECTOR", [stim.target_rec(-1)])
-    close(*(jaxqed.CircuitModel(c, p=0.01).rates().discard for c in (twins, other)), 1e-14)
+def test_a_rotation_whose_entries_are_gaussian_integers_is_not_clifford():
+    circuit = QuantumCircuit(2, 2)
+    circuit.rxx(np.arccos(-0.6), 0, 1)
+    circuit.measure([0, 1], [0, 1])
+    close(jaxqed.CircuitModel(jaxqed.from_qiskit(circuit, [], [[1]])).expectations(), [-0.6])
+
+
+@pytest.mark.parametrize("name", [name for name, gate in GATES.items() if gate.params])
+def test_special_angles(name):
+    gate = GATES[name]
+    for ratio in (2, 1 / 2, 3, np.sqrt(2), 1 + 1e-9):
+        circuit = QuantumCircuit(2)
+        angles = [2 * np.arctan(ratio), np.pi / 2, np.pi / 4, 0][: len(gate.params)]
+        circuit.append(gate.base_class(*angles), [1, 0][: gate.num_qubits])
+        assert unitary(jaxqed.from_qiskit(circuit), 2).equiv(Operator(circuit), 0, 1e-12)
+
+
+def test_a_clifford_matrix_needs_no_rotation():
+    for seed in range(5):
+        circuit = QuantumCircuit(2)
+        circuit.unitary(random_clifford(2, seed).to_matrix(), [1, 0])
+        circuit.append(random_clifford(2, seed + 10), [0, 1])
+        found = jaxqed.from_qiskit(circuit)
+        assert "pi" not in str(found) and unitary(found, 2).equiv(Operator(circuit), 0, 1e-12)
+
+
+@pytest.mark.parametrize(
+    "name", ["reset_anc_1", "measure", "barrier", "delay", "box", "if_else", "cz", "unitary", "t"]
+)
+def test_a_name_changes_nothing(name):
+    body = QuantumCircuit(2, name=name)
+    body.h(0)
+    body.cx(0, 1)
+    for instruction in (body.to_gate(), body.to_instruction()):
+        circuit = QuantumCircuit(2)
+        circuit.append(instruction, [1, 0])
+        assert jaxqed.from_qiskit(circuit) == stim.Circuit("H 1\nCX 1 0")
+
+
+@pytest.mark.parametrize(
+    "kind,name,bits,wanted",
+    [
+        ("MeasureReset", "measure_reset", 1, "M 0\nR 0"),
+        ("MeasureReset", "measure_reset_2", 1, "M 0\nR 0"),
+        ("MidCircuitMeasure", "measure_reset_free", 1, "M 0"),
+        ("MidCircuitReset", "reset_fast", 0, "R 0"),
+        ("Instruction", "measure_reset_2", 1, "M 0\nR 0"),
+        ("Instruction", "measure_2", 1, "M 0"),
+    ],
+)
+def test_ibms_measurements_and_resets(kind, name, bits, wanted):
+    circuit = QuantumCircuit(1, 1)
+    circuit.append(type(kind, (Instruction,), {})(name, 1, bits, []), [0], [0] * bits)
+    assert jaxqed.from_qiskit(circuit) == stim.Circuit(wanted)
+
+
+def test_loops_stores_and_switches():
+    circuit = QuantumCircuit(5, 6)
+    register = circuit.cregs[0]
+    circuit.h([0, 1])
+    circuit.measure([0, 1], [0, 1])
+    differ = circuit.add_var("differ", expr.bit_xor(register[0], register[1]))
+    with circuit.if_test(differ):
+        circuit.x(2)
+    with circuit.switch(expr.cast(expr.bit_and(register, 2), types.Uint(2))) as case:
+        with case(0):
+            circuit.z(3)
+        with case(case.DEFAULT):
+            circuit.x(3)
+    with circuit.for_loop([1, 3]) as i:
+        circuit.rx(i * np.pi, 4)
+        circuit.rx(np.pi / 2, 4)
+    circuit.measure([2, 3, 4], [2, 3, 4])
+    circuit.store(register[5], expr.logic_not(differ))
+    found = jaxqed.from_qiskit(circuit, [[2, 5]])
+    for a, b, *others, _ in found.compile_sampler(seed=0).sample(32).tolist():
+        assert others == [a != b, b, True]
+    counts = jaxqed.Counts.from_qiskit({"110000": 9, "010000": 1}, found)
+    assert counts.accepted == 9
+    assert jaxqed.add_noise(found).num_measurements == 6 and "MPAD(" not in str(
+        jaxqed.add_noise(found)
+    )

@@ -1,0 +1,101 @@
+"""A mirrored Clifford circuit on a line, with a learned model for each layer.
+
+`python -m experiments.benchmark.learned 50 500` times it for those numbers of layers.
+"""
+
+import itertools
+import sys
+import time
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import jaxqed
+from experiments.benchmark.clock import check, once, peak_bytes
+
+CHECKS = 10
+# A layer of 50 qubits has 591 generators, so this gives it a total rate of 0.006.
+MEAN_RATE = 1e-5
+
+
+class Experiment(NamedTuple):
+    """The arguments of `jaxqed.from_qiskit`."""
+
+    circuit: Any
+    checks: list[list[int]]
+    observables: list[list[int]]
+    learned: dict[str, Any]
+
+
+def mirrored(layers: int = 50, qubits: int = 50, seed: int = 0) -> Experiment:
+    """Brickwork of CZ gates after random one-qubit Cliffords, and then its inverse.
+
+    Each layer has a map of its own, with every Pauli on one qubit or on two neighbours. The checks
+    are the parities of ten stretches of the line, and the observable is the middle qubit.
+    """
+    from qiskit import QuantumCircuit
+    from qiskit.circuit import BoxOp
+    from qiskit.quantum_info import PauliLindbladMap
+
+    random = np.random.default_rng(seed)
+    bodies = []
+    for depth in range(layers // 2):
+        body = QuantumCircuit(qubits)
+        for qubit in range(qubits):
+            getattr(body, random.choice(["h", "s", "sx"]))(qubit)
+        for qubit in range(depth % 2, qubits - 1, 2):
+            body.cz(qubit, qubit + 1)
+        bodies.append(body)
+    bodies += [body.inverse() for body in reversed(bodies)]
+
+    generators = [(pauli, [qubit]) for qubit in range(qubits) for pauli in "XYZ"]
+    for qubit, paulis in itertools.product(range(qubits - 1), itertools.product("XYZ", repeat=2)):
+        generators.append(("".join(paulis), [qubit, qubit + 1]))
+    circuit = QuantumCircuit(qubits, qubits)
+    learned = {}
+    for depth, body in enumerate(bodies):
+        circuit.append(BoxOp(body, label=f"layer {depth}"), range(qubits))
+        rates = random.exponential(MEAN_RATE, len(generators))
+        terms = [(*generator, rate) for generator, rate in zip(generators, rates, strict=True)]
+        learned[f"layer {depth}"] = PauliLindbladMap.from_sparse_list(terms, qubits)
+    circuit.measure(range(qubits), range(qubits))
+    checks = [stretch.tolist() for stretch in np.array_split(np.arange(qubits), CHECKS)]
+    return Experiment(circuit, checks, [[qubits // 2]], learned)
+
+
+def stages(experiment: Experiment) -> dict[str, float]:
+    """The seconds of each stage from the Qiskit objects on, once its results are checked."""
+    circuit, checks, observables, learned = experiment
+    seconds = {}
+    seconds["from_qiskit"], converted = once(
+        lambda: jaxqed.from_qiskit(circuit, checks, observables, learned=learned)
+    )
+    seconds["model"], model = once(lambda: jaxqed.CircuitModel(converted))
+    seconds["rates"], rates = once(model.rates)
+    seconds["budget"], budget = once(lambda: jaxqed.error_budget(model))
+    check([rates.acceptance, rates.logical_error], _by_characters(converted))
+    check(budget.logical_error.rate, rates.logical_error)
+    return seconds
+
+
+def _by_characters(circuit: Any) -> tuple[float, float]:
+    """The acceptance and the logical error, by a Fourier sum over Stim's own error model."""
+    subsets = np.arange(2 ** (CHECKS + 1))
+    means = np.ones(len(subsets))  # of the sign of each subset of the checks and the observable
+    for error in circuit.detector_error_model().flattened():
+        if error.type == "error":
+            rows = [CHECKS if t.is_logical_observable_id() else t.val for t in error.targets_copy()]
+            is_odd = np.bitwise_count(subsets & sum(1 << row for row in rows)) % 2
+            means *= 1 - 2 * error.args_copy()[0] * is_odd
+    acceptance, signed = means.reshape(2, -1).mean(axis=1)
+    return acceptance, (1 - signed / acceptance) / 2
+
+
+if __name__ == "__main__":
+    for count in map(int, sys.argv[1:] or ["50"]):
+        start = time.process_time()
+        found = stages(mirrored(count))
+        listed = ", ".join(f"{name} {seconds:.1f} s" for name, seconds in found.items())
+        print(f"{count} layers: {listed}; {sum(found.values()):.1f} s in all")
+        print(f"  {time.process_time() - start:.1f} CPU s with the set-up and the check")
+        print(f"  at most {peak_bytes() / 2**30:.2f} GiB", flush=True)
