@@ -126,7 +126,7 @@ def test_a_layer_replaces_the_targets_gate_and_idle_noise_inside_it():
     found = jaxqed.from_qiskit(circuit, target=device(), learned=maps(a=[("ZX", 0.01)]))
     noise = [item for item in found if item.gate_args_copy()]
     assert [(item.tag, [t.value for t in item.targets_copy()]) for item in noise] == [
-        *(("p1", [0, 1, 2]), ("readout", [1]), ("a", [0, 1])),
+        *(("p1", [0]), ("p1", [1]), ("p1", [2]), ("readout", [1]), ("a", [0, 1])),
         *(("idle", [2]), ("p1", [2]), ("idle", [0, 1])),
     ]
     waits = [item.gate_args_copy()[0] for item in noise if item.tag == "idle"]
