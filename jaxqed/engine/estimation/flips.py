@@ -1,172 +1,243 @@
 """Channels rewritten as independent flips, one for each mask.
 
-A channel is exactly a product of flips on the masks that it spans, if their odds may be negative.
-Flips with equal masks then merge exactly. So exclusive cases and faults that cancel in pairs cost
-no accuracy, and the smallest harmless set has three members.
+A channel is exactly a product of flips on the masks that it spans, if their odds may be negative
+(see `spans`). Flips with equal masks then merge exactly. So exclusive cases and faults that cancel
+in pairs cost no accuracy, and the smallest harmless set of such flips has three members.
+
+A channel with too large a span, which is a long ELSE *chain*, keeps a flip for each of its masks.
+Those exclude each other, and are said to share a *site*. Every other flip has a site to itself.
 """
 
-import functools
+import itertools
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxqed.engine.estimation.spans import Angles, angles_of, fewest_cases, span_of, sum_by
 from jaxqed.engine.problem import Channel, Mask
 
-_LARGEST_SPAN = 64  # a channel that spans more masks keeps its cases, which exclude each other
+# A span of N masks costs N flips and an N x N matrix. This choice holds any channel on 3 qubits.
+_LARGEST_SPAN = 64
 
-Cases = list[tuple[int, Mask | None]]  # a case's index, and its mask unless it is always rejected
+# Floors on the odds that steer a search, so that a flip whose terms happen to cancel at this noise
+# is still sampled. They are choices: higher ones trade variance here for less at other noise.
+_FLOOR_OF_ORDER = 1e-2  # times p^k, for a flip that takes k cases of a channel of strength p
+_FLOOR_OF_CASES = 0.1  # times the probability of the flip's own cases
+_LEAST_ODDS = 1e-150  # the product of two must not underflow
+
+_LEAST_QUIET = 1e-7  # keeps a chain's odds finite, in float32 too, where it is sure to have a fault
+
+NONE = -1  # in an array of indices
 
 
 class Odds(NamedTuple):
-    odds: Any  # of each flip
+    odds: Any  # of each flip: p / (1 - p)
     log_quiet: Any  # the log probability that no detectable flip occurs
     past_half: Any  # whether some parity is likelier flipped than not, which no product gives
 
 
-class Flips:
-    """Rows below `observables` make a shot wrong, and the others reject it.
+class Spanned(NamedTuple):
+    """The channels that are rewritten, by the size of their spans.
 
-    Cases that are not `possible` have probability 0 at any noise. At most one flip of each of
-    `sites` occurs. `faults` is the fewest cases that make up each flip. `flip_of` is each case's
-    flip or -1, and `channel_of` its channel.
+    Each has that many *slots*: one for its cases that always reject, and one for each of its masks.
     """
 
+    shapes: list[tuple[int, int]]  # (channels, size of span)
+    slot_of: np.ndarray  # by case, or `NONE`
+    flips: np.ndarray  # for each slot of a mask, the flip that it merges into
+    orders: np.ndarray  # for each slot of a mask, the fewest of its channel's cases that make it
+    flip_count: int  # they come before the flips of chains
+
+
+class Chains(NamedTuple):
+    cases: np.ndarray  # those of every chain in turn
+    chain_of: np.ndarray  # for each of those
+
+
+class _Case(NamedTuple):
+    number: int
+    mask: Mask | None  # None if it always rejects
+
+
+class _Span(NamedTuple):
+    cases: list[_Case]
+    coordinates: dict[Mask, int]
+
+
+class Flips:
+    """The flips of `channels`. Rows below `observables` make a shot wrong, and others reject it.
+
+    Cases that are not `possible` have probability 0 at any noise.
+    """
+
+    observables: int
+    spanned: Spanned
+    chains: Chains
+
+    # By flip.
+    masks: list[Mask]
+    sites: np.ndarray
+    faults: np.ndarray  # the fewest cases that make it up
+    detected: np.ndarray  # whether it is among those that `Odds.log_quiet` rules out
+
+    # By case, or `NONE`.
+    flip_of: np.ndarray
+    channel_of: np.ndarray
+
     def __init__(self, channels: Sequence[Channel], observables: int, possible: np.ndarray) -> None:
-        self.observables, self.masks = observables, list[Mask]()
-        self.flip_of, self.channel_of = np.full((2, len(possible)), -1)
-        spans: dict[int, list[tuple[Cases, dict[Mask, int]]]] = {}
+        self.observables = observables
+        self.flip_of = np.full(len(possible), NONE)
+        self.channel_of = np.full(len(possible), NONE)
+        for number, channel in enumerate(channels):
+            self.channel_of[channel.first : channel.first + len(channel.cases)] = number
+
+        spans = []
         chains = []
-        for i, cases in enumerate(_cases(channels, observables, possible.tolist())):
-            self.channel_of[channels[i].first :][: len(channels[i].cases)] = i
-            if span := _span(cases):
-                spans.setdefault(len(span), []).append((cases, span))
+        for cases in _cases_by_channel(channels, observables, possible.tolist()):
+            masks = (case.mask for case in cases if case.mask)
+            if coordinates := span_of(masks, Mask(), _LARGEST_SPAN):
+                spans.append(_Span(cases, coordinates))
             else:
                 chains.append(cases)
-        # A channel's slots hold the probability of rejection, and then that of each mask.
-        slot_of, flip_of = [-1] * len(possible), [-1] * len(possible)
-        merged: dict[Mask, int] = {}
-        targets, orders, self._shapes, start = [], [], [], 0
-        for size, members in sorted(spans.items()):
-            self._shapes.append((len(members), size))
-            for cases, span in members:
-                targets += [merged.setdefault(mask, len(merged)) for mask in span if mask]
-                orders += _orders(size, frozenset(span[mask] for _, mask in cases if mask))
-                for case, mask in cases:
-                    slot_of[case] = start + (span[mask] if mask else 0)
-                    flip_of[case] = merged[mask] if mask else -1
-                start += size
-        self.masks, sites, self._chain_of = list(merged), list(range(len(merged))), []
-        for i, cases in enumerate(chains):
-            own: dict[Mask | None, int] = {None: -1}
-            for case, mask in cases:
-                if mask and mask not in own:
-                    own[mask] = len(self.masks)
-                    self.masks.append(mask)
-                    sites.append(len(merged) + i)
-                flip_of[case] = own[mask]
-                self._chain_of.append((case, i))
-        self.flip_of, self.sites = np.array(flip_of, int), np.array(sites, np.int32)
-        self._slot_of, self._slots, self._merged = np.array(slot_of, int), start, len(merged)
-        self._targets, self._orders = np.array(targets, int), np.array(orders, int)
+        self._merge(spans)
+        self._append(chains)
+
+        merged = self.spanned.flip_count
         self.faults = np.ones(len(self.masks), int)
-        self.faults[: len(merged)] = _LARGEST_SPAN
-        np.minimum.at(self.faults, self._targets, self._orders)
+        self.faults[:merged] = _LARGEST_SPAN  # more than any order
+        np.minimum.at(self.faults, self.spanned.flips, self.spanned.orders)
         self.detected = np.array([max(mask) >= observables for mask in self.masks], bool)
-        self.detected[len(merged) :] = True  # in a chain, every case competes with those that are
+        self.detected[merged:] = True  # in a chain, every case competes with those that are
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_shapes" in state:
+            names = ("_shapes", "_slot_of", "_targets", "_orders", "_merged")
+            state["spanned"] = Spanned(*(state.pop(name) for name in names))
+            state["chains"] = Chains(*np.array(state.pop("_chain_of"), int).reshape(-1, 2).T)
+        vars(self).update(state)
 
     def odds(self, cases: Any, xp: Any = jnp) -> Odds:
         """From the probability of each case. `xp` is NumPy on the host."""
-        angles, _, log_quiet, past_half = self._angles(cases, xp)
-        odds = xp.tanh(sum_by(self._targets, angles, self._merged, xp))
-        log_quiet -= (xp.log1p(odds) * self.detected[: self._merged]).sum()
-        if self._chain_of:
-            members, chain = np.array(self._chain_of).T
-            totals = sum_by(chain, cases[members], chain[-1] + 1, xp)
-            own = cases[members] / xp.maximum(1 - totals[chain], 1e-7)
-            more = sum_by(self.flip_of[members], own, len(self.masks), xp)[self._merged :]
-            odds, log_quiet = xp.concatenate([odds, more]), log_quiet + xp.log1p(-totals).sum()
-            past_half |= (totals > 0.5).any()
-        return Odds(odds, log_quiet, past_half)
+        merged = self.spanned.flip_count
+        found = self._angles(cases, xp)
+        odds = xp.tanh(sum_by(self.spanned.flips, found.angles, merged, xp))
+        log_quiet = found.log_unrejected - (xp.log1p(odds) * self.detected[:merged]).sum()
+        if not len(self.chains.cases):
+            return Odds(odds, log_quiet, found.past_half)
+
+        # A case of a chain has its odds against the chain's having no fault.
+        chain_of = self.chains.chain_of
+        probabilities = cases[self.chains.cases]
+        strengths = sum_by(chain_of, probabilities, chain_of[-1] + 1, xp)
+        by_case = probabilities / xp.maximum(1 - strengths[chain_of], _LEAST_QUIET)
+        by_flip = sum_by(self.flip_of[self.chains.cases], by_case, len(self.masks), xp)
+        return Odds(
+            odds=xp.concatenate([odds, by_flip[merged:]]),
+            log_quiet=log_quiet + xp.log1p(-strengths).sum(),
+            past_half=found.past_half | (strengths > 0.5).any(),
+        )
 
     def magnitudes(self, cases: np.ndarray) -> np.ndarray:
         """Positive stand-ins for the odds, which do not vanish where terms happen to cancel."""
-        angles, totals, _, _ = self._angles(cases, np)
-        sizes = np.maximum(abs(angles), 1e-2 * totals**self._orders * (self._orders > 1))
-        found = abs(self.odds(cases, np).odds)
-        found[: self._merged] = np.tanh(sum_by(self._targets, sizes, self._merged, np))
-        first_order = sum_by(self.flip_of, cases, len(found), np)
-        return np.clip(np.maximum(found, 0.1 * first_order), 1e-150, 1)
+        merged = self.spanned.flip_count
+        orders = self.spanned.orders
+        found = self._angles(cases, np)
+        floors = np.where(orders > 1, _FLOOR_OF_ORDER * found.strengths**orders, 0)
+        angles = np.maximum(abs(found.angles), floors)
+        odds = abs(self.odds(cases, np).odds)
+        odds[:merged] = np.tanh(sum_by(self.spanned.flips, angles, merged, np))
+        of_cases = sum_by(self.flip_of, cases, len(odds), np)
+        return np.clip(np.maximum(odds, _FLOOR_OF_CASES * of_cases), _LEAST_ODDS, 1)
 
-    def _angles(self, cases: Any, xp: Any) -> tuple[Any, Any, Any, Any]:
-        """The inverse tanh of the odds of each channel's flips, which adds when flips merge."""
-        slots, start = sum_by(self._slot_of, cases, self._slots, xp), 0
-        angles, totals = [xp.zeros(0)], [xp.zeros(0)]
-        log_quiet, past_half = xp.zeros(()), xp.zeros((), bool)
-        margin = 8 * xp.finfo(slots.dtype).eps  # a fair coin has no finite logarithm
-        for count, size in self._shapes:
-            block = slots[start : (start := start + count * size)].reshape(count, size)
-            rejected = xp.minimum(block[:, :1], 1)
-            log_quiet = log_quiet + xp.log1p(-rejected).sum()
-            kept = block[:, 1:] / xp.where(rejected < 1, 1 - rejected, 1)
-            odd = np.bitwise_count(np.arange(1, size)[:, None] & np.arange(1, size)) % 2 * 1.0
-            flipped = kept @ odd
-            past_half = past_half | (flipped > 0.5 + margin).any()
-            # The linear term is kept out of the transform, whose rounding would swamp the rest.
-            x = xp.minimum(flipped, 0.5 - margin)
-            series = x * x * (1 + x * (4 / 3 + x * (2 + x * 3.2)))
-            rest = xp.where(x < 1e-3, series, -xp.log1p(-2 * x) / 2 - flipped)
-            angles.append((kept + rest @ ((2 * odd - 1) * 2 / size)).ravel())
-            totals.append(xp.repeat(kept.sum(1), size - 1))
-        return xp.concatenate(angles), xp.concatenate(totals), log_quiet, past_half
+    def _angles(self, cases: Any, xp: Any) -> Angles:
+        """Those of all the spanned channels together."""
+        shapes = self.spanned.shapes
+        slots = sum_by(self.spanned.slot_of, cases, sum(n * size for n, size in shapes), xp)
+        parts = [Angles(xp.zeros(0), xp.zeros(0), xp.zeros(()), xp.zeros((), bool))]
+        for count, size in shapes:
+            parts.append(angles_of(slots[: count * size].reshape(count, size), xp))
+            slots = slots[count * size :]
+        return Angles(
+            angles=xp.concatenate([part.angles for part in parts]),
+            strengths=xp.concatenate([part.strengths for part in parts]),
+            log_unrejected=sum(part.log_unrejected for part in parts),
+            past_half=xp.stack([part.past_half for part in parts]).any(),
+        )
+
+    def _merge(self, spans: list[_Span]) -> None:
+        """Make a flip for each distinct mask of the spans."""
+        spans = sorted(spans, key=lambda span: len(span.coordinates))
+        numbers: dict[Mask, int] = {}
+        slot_of = np.full(len(self.flip_of), NONE)
+        flips: list[int] = []
+        orders: list[int] = []
+        first_slot = 0
+        for cases, coordinates in spans:
+            flips += [numbers.setdefault(mask, len(numbers)) for mask in coordinates if mask]
+            own = frozenset(coordinates[case.mask] for case in cases if case.mask)
+            orders += fewest_cases(len(coordinates), own)
+            for number, mask in cases:
+                slot_of[number] = first_slot + (coordinates[mask] if mask else 0)
+                self.flip_of[number] = numbers[mask] if mask else NONE
+            first_slot += len(coordinates)
+        sizes = Counter(len(span.coordinates) for span in spans)
+        shapes = [(count, size) for size, count in sizes.items()]
+        self.masks = list(numbers)
+        self.spanned = Spanned(
+            shapes, slot_of, np.array(flips, int), np.array(orders, int), len(numbers)
+        )
+
+    def _append(self, chains: list[list[_Case]]) -> None:
+        """Make a flip for each distinct mask of each chain, at the chain's own site."""
+        sites = list(range(len(self.masks)))
+        for site, cases in enumerate(chains, len(sites)):
+            numbers: dict[Mask | None, int] = {None: NONE}
+            for number, mask in cases:
+                if mask and mask not in numbers:
+                    numbers[mask] = len(self.masks)
+                    self.masks.append(mask)
+                    sites.append(site)
+                self.flip_of[number] = numbers[mask]
+        self.sites = np.array(sites, np.int32)
+        self.chains = Chains(
+            cases=np.array([case.number for case in itertools.chain(*chains)], int),
+            chain_of=np.repeat(np.arange(len(chains)), [len(cases) for cases in chains]),
+        )
 
 
-def sum_by(index: np.ndarray, values: Any, count: int, xp: Any = jnp) -> Any:
-    """The sum of the values that have each index. Those with -1 are left out."""
-    if xp is np:
-        return np.bincount(index + 1, values, count + 1)[1:].astype(float)
-    return jax.ops.segment_sum(values, index, count)
+def _cases_by_channel(
+    channels: Sequence[Channel], observables: int, possible: list[bool]
+) -> list[list[_Case]]:
+    """The possible cases that flip anything.
 
-
-def _cases(channels: Sequence[Channel], observables: int, possible: list[bool]) -> list[Cases]:
-    """A detector that only one channel fires, such as a herald, can never be cleared."""
-    listed = []
-    for channel in channels:
-        cases = []
-        for i, bits in enumerate(channel.cases, channel.first):
-            if possible[i]:
-                mask = Mask()
-                while bits:
-                    mask ^= channel.basis[(bits & -bits).bit_length() - 1]
-                    bits &= bits - 1
-                if mask:
-                    cases.append((i, mask))
-        listed.append(cases)
-    users = Counter(row for cases in listed for row in Mask().union(*(m for _, m in cases)))
+    A detector that only one channel fires, such as a herald, can never be cleared. So a case that
+    fires one always rejects.
+    """
+    known: dict[Mask, Mask] = {}  # many cases have equal masks, and can share one object
+    by_channel = [_cases(channel, possible, known) for channel in channels]
+    rows = [Mask().union(*(case.mask or () for case in cases)) for cases in by_channel]
+    users = Counter(itertools.chain.from_iterable(rows))
     private = {row for row, count in users.items() if count == 1 and row >= observables}
-    return [[(i, m if private.isdisjoint(m) else None) for i, m in cases] for cases in listed]
+    for cases, own_rows in zip(by_channel, rows, strict=True):
+        if not private.isdisjoint(own_rows):
+            cases[:] = [
+                case if private.isdisjoint(case.mask or ()) else _Case(case.number, None)
+                for case in cases
+            ]
+    return by_channel
 
 
-def _span(cases: Cases) -> dict[Mask, int] | None:
-    """The coordinates of every XOR of the masks, unless there are too many."""
-    span = {Mask(): 0}
-    for _, mask in cases:
-        if mask and mask not in span:
-            if len(span) == _LARGEST_SPAN:
-                return None
-            span |= {mask ^ other: len(span) + i for other, i in span.items()}
-    return span
-
-
-@functools.lru_cache(1024)
-def _orders(size: int, cases: frozenset[int]) -> list[int]:
-    """The fewest of `cases` whose XOR is 1, 2, ... size - 1."""
-    orders, queue = {0: 0}, [0]
-    for reached in queue:
-        for other in {reached ^ case for case in cases} - orders.keys():
-            orders[other] = orders[reached] + 1
-            queue.append(other)
-    return [orders[i] for i in range(1, size)]
+def _cases(channel: Channel, possible: list[bool], known: dict[Mask, Mask]) -> list[_Case]:
+    cases = []
+    for number, bits in enumerate(channel.cases, channel.first):
+        mask = Mask()
+        while bits and possible[number]:
+            lowest = bits & -bits
+            mask ^= channel.basis[lowest.bit_length() - 1]
+            bits ^= lowest
+        if mask:
+            cases.append(_Case(number, known.setdefault(mask, mask)))
+    return cases

@@ -1,177 +1,311 @@
-"""The compiled loops of the search. Nothing else imports Numba."""
+"""The compiled loop of the search, `extend`, which adds a flip to each set in every allowed way.
 
-from typing import Any
+A set of flips is *undetected* if it fires each detector an even number of times, and *minimal* if
+no part of it is undetected. The search builds such sets one flip at a time.
+
+**Branching.** An unfinished set fires some detector, so one of its missing flips must fire that
+detector too. Take one such detector, the *pivot*, and make a child for each flip that fires it. The
+empty set fires none, so its pivot is a made-up detector whose flips are those that may start a set.
+
+**Bans.** Several missing flips may fire the pivot. So that the finished set is reached only once, a
+child stands for the sets in which its new flip is the lowest-numbered of those. Once flip f is
+taken at pivot d, every flip up to f that fires d is therefore banned from all descendants.
+
+**Resampling.** A set's *weight* is the product of its odds, over the probability that it has
+survived so far. Its *score* is its weight times an *outlook*, a guess of what finishing it will
+cost. It survives with probability min(1, score / threshold). So the expected weight of every
+finished set is the product of its odds, however poor the guess.
+
+docs/methods/estimates.md follows a search by hand.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxqed.engine.native import native
+from jaxqed.engine.estimation.graph import EMPTY_SLOT, Graph
+from jaxqed.engine.native import inlined, native
+
+# `extend` and its steps allocate nothing, so they can do without Numba's reference counts, which
+# every thread would update for each array that it hands to a step.
+_loop = partial(native, _nrt=False)
+_step = partial(native, _nrt=False, forceinline=True)
+
+NO_BAN = -1
+
+# A child that still fires a detector, and a child that one `last` flip has made undetected.
+GROWING = np.dtype([("outlook", "f8"), ("parent", "i4"), ("flip", "i4"), ("pivot", "i4")], True)
+FINISHED = np.dtype([("parent", "i4"), ("flip", "i4"), ("last", "i4")])
+RESERVOIR_STATE = np.dtype([("count", "i8"), ("threshold", "f8"), ("credit", "f8")])
 
 
-@native
-def thin(scores: Any, items: Any, size: int, most: int, offset: float) -> tuple[int, float]:
-    """Cut the first `size` rows to about `most`. Returns their count and the threshold.
+class Parents(NamedTuple):
+    """Unfinished sets of one size."""
 
-    A row survives with probability min(1, score / threshold), and its score rises to match.
+    flips: np.ndarray  # [set, step]: the flip that was added at each step
+    pivots: np.ndarray  # [set, step]: the detector at which it was chosen
+    weights: np.ndarray
+
+
+class Reservoir(NamedTuple):
+    """A weighted sample of bounded size, in the first `state.count` places of two arrays.
+
+    Sampling is systematic: each item adds its probability of survival to `state.credit`, which
+    starts uniform in [0, 1). An item is kept whenever the credit reaches 1, and spends that.
     """
-    threshold, large = 0.0, -1
-    for _ in range(12 * (size > most)):
-        count, rest = 0, 0.0
-        for i in range(size):
-            above = scores[i] > threshold > 0
-            count += above
-            rest += 0.0 if above else scores[i]
-        if count == large or count >= most or rest == 0:
-            break
-        threshold, large = rest / (most - count), count
-    if threshold == 0:
-        return size, 0.0
-    kept = 0
-    for i in range(size):
-        offset += min(scores[i] / threshold, 1.0)
-        if offset >= 1:
-            offset -= 1
-            scores[kept] = max(scores[i], threshold)
-            for j in range(items.shape[1]):
-                items[kept, j] = items[i, j]
-            kept += 1
-    return kept, threshold
+
+    scores: np.ndarray  # each is at least `state.threshold`
+    items: np.ndarray  # of `GROWING` or `FINISHED`
+    state: Any  # one mutable `RESERVOIR_STATE`
 
 
-@native
+class Scratch(NamedTuple):
+    """Look-up tables for the parent in hand. `_enter` fills them in and `_leave` restores them."""
+
+    fired: np.ndarray  # starts with the detectors that the parent fires
+    factors: np.ndarray  # by detector: what toggling it does to the outlook; over 1 if it is fired
+    banned_up_to: np.ndarray  # by detector, made-up ones too: the last banned flip, or `NO_BAN`
+    site_taken: np.ndarray  # by site: whether the parent has one of its flips
+
+
+class Cursor(NamedTuple):
+    """The next child to make: that of set `parent` with the `branch`-th flip of its pivot."""
+
+    parent: int
+    branch: int
+
+
+class _Parent(NamedTuple):
+    number: int  # in `Parents`
+    first: int  # the flip that it started with, or `NO_BAN` if it is empty
+    key: Any  # the hash of the detectors that it fires
+    label: Any  # the hash of the observables that it flips
+    weight: float
+    fired_count: int
+    pivot: int
+    ease: float  # the product of `Graph.ease` over the detectors that it fires
+
+
+class _Child(NamedTuple):
+    """A parent and one more `flip`. The other fields are as in `_Parent`."""
+
+    parent: int
+    flip: int
+    first: int
+    key: Any
+    label: Any
+    weight: float
+
+
+@_loop
 def extend(
-    graph: Any,
-    sets: Any,
-    pivots: Any,
-    masses: Any,
+    graph: Graph,
     harmless: bool,
-    scores: Any,
-    items: Any,
-    state: Any,
-    start: int,
-    choice: int,
-) -> tuple[int, int]:
-    """Add a flip to each set in every allowed way, until a buffer is nearly full.
+    parents: Parents,
+    begin: Cursor,
+    end: int,
+    growing: Reservoir,
+    finished: Reservoir,
+    scratch: Scratch,
+) -> Cursor:
+    """Make the children of the parents from `begin` to just before parent number `end`.
 
-    Buffer 0 takes sets that still fire a detector, as (parent, flip, pivot, outlook).
-    Buffer 1 takes those that one more flip completes, as (parent, flip, last flip). `state` has
-    each buffer's size, threshold and running offset. It begins at a `choice` of flip for set
-    `start`, and returns where to go on.
+    Each child is offered to `growing`. Each flip that would make it undetected is looked up, and
+    the result, two flips larger than the parent, is offered to `finished`. Finished sets flip no
+    observable if `harmless`, and some observable otherwise. They need not be minimal.
+
+    Returns where to go on. That is before `end` only if a reservoir needs resampling first.
     """
-    starts, rows, firsts, members, odds, keys, labels, sites, roots, table = graph[:10]
-    ease, degrees, leads, crowd = graph[10:]
-    detectors, level = len(ease), sets.shape[1]
-    # A set took the first of its flips on each pivot, so earlier flips there are banned.
-    limits = np.full(detectors + 2, -1, np.int32)
-    factors, fired = ease.copy(), np.empty(detectors, np.int32)
-    taken = np.zeros(len(odds), np.bool_)
-    guided, wrap = leads[detectors] < 1 and not harmless, np.uint64(len(table) - 1)
-    opened, closed = int(state[0, 0]), int(state[1, 0])
-    open_bar, closed_bar, open_sum, closed_sum = state[0, 1], state[1, 1], state[0, 2], state[1, 2]
-    while start < len(sets):
-        key, label, count = np.uint64(0), np.uint64(0), 0
-        for k in range(level):
-            flip = sets[start, k]
-            key ^= keys[flip, 0]
-            label ^= labels[flip]
-            for r in range(starts[flip], starts[flip + 1]):
-                at = 0
-                while at < count and fired[at] != rows[r]:
-                    at += 1
-                if at < count:
-                    count -= 1
-                    fired[at] = fired[count]
-                else:
-                    fired[count] = rows[r]
-                    count += 1
-        pivot, base = detectors + harmless, 1.0
-        for i in range(count):
-            if i == 0 or degrees[fired[i]] < degrees[pivot]:
-                pivot = fired[i]
-        for i in range(count):
-            base *= ease[fired[i]]
-            factors[fired[i]] = 1 / ease[fired[i]]
-        for k in range(level):
-            limits[pivots[start, k]] = max(limits[pivots[start, k]], sets[start, k])
-            taken[sites[sets[start, k]]] = True
-        root, begin, choice = limits[detectors + harmless], max(firsts[pivot], choice), -1
-        for j in range(begin, firsts[pivot + 1]):
-            if max(opened, closed) + crowd > scores.shape[1]:
-                choice = j
-                break
-            flip = members[j]
-            outlook, limit = base, root if harmless or roots[flip] else -1
-            for r in range(starts[flip], starts[flip + 1]):
-                outlook *= factors[rows[r]]
-                limit = max(limit, limits[rows[r]])
-            rest = key ^ keys[flip, 0]
-            if flip <= limit or rest == 0 or taken[sites[flip]]:
+    for number in range(begin.parent, end):
+        parent = _enter(graph, harmless, parents, number, scratch)
+        branches = _flips_of(graph, parent.pivot)
+        for branch in range(begin.branch if number == begin.parent else 0, len(branches)):
+            if _is_full(graph, growing) or _is_full(graph, finished):
+                _leave(graph, parents, parent, scratch)
+                return Cursor(number, branch)
+            flip = branches[branch]
+            if not _is_allowed(graph, harmless, parent.first, flip, scratch):
                 continue
-            mass, flipped = masses[start] * odds[flip], label ^ labels[flip]
-            slot = rest & wrap
-            while table[slot] >= 0:
-                last = table[slot]
-                slot = (slot + np.uint64(1)) & wrap
-                if keys[last, 0] != rest or (flipped == labels[last]) != harmless:
-                    continue
-                limit = -1
-                if harmless or roots[last]:
-                    limit = root if level else flip
-                for r in range(starts[last], starts[last + 1]):
-                    limit = max(limit, limits[rows[r]], flip if rows[r] == pivot else -1)
-                if last <= limit or taken[sites[last]] or sites[last] == sites[flip]:
-                    continue
-                score = mass * odds[last]
-                closed_sum += 1.0 if score >= closed_bar else score / closed_bar
-                if closed_sum >= 1:
-                    closed_sum -= 1
-                    scores[1, closed] = max(score, closed_bar)
-                    items[1, closed, 0], items[1, closed, 1] = start, flip
-                    items[1, closed, 2] = last
-                    closed += 1
-            if guided:
-                lead = leads[detectors]
-                for r in range(starts[flip], starts[flip + 1]):
-                    if factors[rows[r]] < 1:
-                        lead = max(lead, leads[rows[r]])
-                for i in range(count):
-                    stays = True
-                    for r in range(starts[flip], starts[flip + 1]):
-                        stays &= rows[r] != fired[i]
-                    if stays:
-                        lead = max(lead, leads[fired[i]])
-                outlook *= leads[detectors] * (1 / lead if flipped else lead)
-            score = mass * outlook
-            open_sum += 1.0 if score >= open_bar else score / open_bar
-            if open_sum >= 1:
-                open_sum -= 1
-                scores[0, opened] = max(score, open_bar)
-                items[0, opened, 0], items[0, opened, 1], items[0, opened, 2] = start, flip, pivot
-                items[0, opened, 3] = outlook
-                opened += 1
-        for i in range(count):
-            factors[fired[i]] = ease[fired[i]]
-        for k in range(level):
-            limits[pivots[start, k]] = -1
-            taken[sites[sets[start, k]]] = False
-        if choice >= 0:
-            break
-        start += 1
-    state[0, 0], state[1, 0] = opened, closed
-    return start, choice
+            child = _child(graph, parent, flip)
+            if child.key == 0:
+                continue  # it is undetected, so it was looked up when the parent was a child
+            _finish(graph, harmless, child, finished, scratch)
+            outlook = _outlook(graph, harmless, parent, child, scratch)
+            if _admits(growing, child.weight * outlook):
+                item = growing.items[growing.state.count - 1]
+                item.parent = number
+                item.flip = flip
+                item.pivot = parent.pivot
+                item.outlook = outlook
+        _leave(graph, parents, parent, scratch)
+    return Cursor(end, 0)
 
 
-@native
-def minimal(sets: Any, keys: Any) -> Any:
-    """Whether no smaller part of each set is undetected: all but its last flip are independent."""
-    result, size = np.ones(len(sets), np.bool_), sets.shape[1] - 1
-    low, high = np.empty(size, np.uint64), np.empty(size, np.uint64)
-    for i in range(len(sets)):
-        for j in range(size):
-            a, b = keys[sets[i, j], 0], keys[sets[i, j], 1]
-            for k in range(j):
-                if (a ^ low[k]) < a or (low[k] == 0 and (b ^ high[k]) < b):
-                    a, b = a ^ low[k], b ^ high[k]
-            low[j], high[j] = a, b
-            if a == 0 and b == 0:
-                result[i] = False
-    return result
+@_step
+def _enter(
+    graph: Graph, harmless: bool, parents: Parents, number: int, scratch: Scratch
+) -> _Parent:
+    """Work out what a set fires, flips and bans. Its pivot is the detector with fewest flips."""
+    size = parents.flips.shape[1]
+    key = np.uint64(0)
+    label = np.uint64(0)
+    count = 0
+    for step in range(size):
+        flip = parents.flips[number, step]
+        key ^= graph.keys[flip]
+        label ^= graph.labels[flip]
+        for place in _places_of(graph, flip):
+            detector = graph.detectors[place]
+            count = _toggle(scratch.fired, count, detector)
+        chosen_at = parents.pivots[number, step]
+        scratch.banned_up_to[chosen_at] = max(scratch.banned_up_to[chosen_at], flip)
+        scratch.site_taken[graph.sites[flip]] = True
+    made_up = len(graph.ease) + (1 if harmless else 0)  # see `Graph`
+    pivot = made_up
+    ease = 1.0
+    for detector in scratch.fired[:count]:
+        if pivot == made_up or graph.degrees[detector] < graph.degrees[pivot]:
+            pivot = detector
+        ease *= graph.ease[detector]
+        scratch.factors[detector] = 1 / graph.ease[detector]
+    first = parents.flips[number, 0] if size else NO_BAN
+    return _Parent(number, first, key, label, parents.weights[number], count, pivot, ease)
+
+
+@_step
+def _leave(graph: Graph, parents: Parents, parent: _Parent, scratch: Scratch) -> None:
+    for detector in scratch.fired[: parent.fired_count]:
+        scratch.factors[detector] = graph.ease[detector]
+    for step in range(parents.flips.shape[1]):
+        scratch.banned_up_to[parents.pivots[parent.number, step]] = NO_BAN
+        scratch.site_taken[graph.sites[parents.flips[parent.number, step]]] = False
+
+
+@_step
+def _child(graph: Graph, parent: _Parent, flip: int) -> _Child:
+    return _Child(
+        parent=parent.number,
+        flip=flip,
+        first=flip if parent.first == NO_BAN else parent.first,
+        key=parent.key ^ graph.keys[flip],
+        label=parent.label ^ graph.labels[flip],
+        weight=parent.weight * graph.odds[flip],
+    )
+
+
+@_step
+def _finish(
+    graph: Graph, harmless: bool, child: _Child, finished: Reservoir, scratch: Scratch
+) -> None:
+    """Offer the child with each last flip that fires just what it fires, and so has its key.
+
+    The child has cleared its parent's pivot, so the ban that it adds there cannot touch those.
+    """
+    slot = _wrapped(graph, child.key)
+    while graph.by_key[slot] != EMPTY_SLOT:
+        last = graph.by_key[slot]
+        slot = _wrapped(graph, slot + np.uint64(1))
+        if graph.keys[last] != child.key:
+            continue
+        is_harmless = graph.labels[last] == child.label
+        if is_harmless != harmless or graph.sites[last] == graph.sites[child.flip]:
+            continue
+        if not _is_allowed(graph, harmless, child.first, last, scratch):
+            continue
+        if _admits(finished, child.weight * graph.odds[last]):
+            item = finished.items[finished.state.count - 1]
+            item.parent = child.parent
+            item.flip = child.flip
+            item.last = last
+
+
+@_step
+def _toggle(members: np.ndarray, count: int, member: int) -> int:
+    """Add `member` to the first `count` of `members`, or remove it. Returns the new count."""
+    for place in range(count):
+        if members[place] == member:
+            members[place] = members[count - 1]
+            return count - 1
+    members[count] = member
+    return count + 1
+
+
+@_step
+def _is_allowed(graph: Graph, harmless: bool, first: int, flip: int, scratch: Scratch) -> bool:
+    """Whether `flip` is not banned, and its site is free, in a set that started with `first`."""
+    could_start = harmless | graph.is_root[flip]  # then the ban at the made-up detector applies
+    banned_up_to = first if could_start else NO_BAN
+    for place in _places_of(graph, flip):
+        detector = graph.detectors[place]
+        banned_up_to = max(banned_up_to, scratch.banned_up_to[detector])
+    return flip > banned_up_to and not scratch.site_taken[graph.sites[flip]]
+
+
+@_step
+def _outlook(
+    graph: Graph, harmless: bool, parent: _Parent, child: _Child, scratch: Scratch
+) -> float:
+    """The product of `ease` over the detectors that the child fires, times the guide's factor."""
+    outlook = parent.ease
+    for place in _places_of(graph, child.flip):
+        detector = graph.detectors[place]
+        outlook *= scratch.factors[detector]
+    if harmless or graph.least_lead == 1:
+        return outlook
+
+    lead = graph.least_lead  # the largest among the detectors that the child fires
+    for place in _places_of(graph, child.flip):
+        detector = graph.detectors[place]
+        if scratch.factors[detector] < 1:  # the parent does not fire it
+            lead = max(lead, graph.leads[detector])
+    for detector in scratch.fired[: parent.fired_count]:
+        if not _fires(graph, child.flip, detector):
+            lead = max(lead, graph.leads[detector])
+    # With a label, the child fails if each detector goes to its likeliest boundary. Without, one
+    # must go to another, which is lead^2 times as likely. `least_lead` keeps the factor below 1.
+    return outlook * (graph.least_lead * (1 / lead if child.label else lead))
+
+
+@_step
+def _admits(reservoir: Reservoir, score: float) -> bool:
+    """Whether an item survives. If so its score is stored, and the caller fills in the item."""
+    state = reservoir.state
+    state.credit += min(score / state.threshold, 1.0)
+    if state.credit < 1:
+        return False
+    state.credit -= 1
+    reservoir.scores[state.count] = max(score, state.threshold)
+    state.count += 1
+    return True
+
+
+@_step
+def _is_full(graph: Graph, reservoir: Reservoir) -> bool:
+    """Whether it might lack room for all the ways to finish one child."""
+    return reservoir.state.count + graph.most_alike > len(reservoir.scores)
+
+
+@inlined
+def _places_of(graph: Graph, flip: int) -> range:
+    """Where its detectors are in `graph.detectors`. A slice of that would be slower."""
+    return range(graph.detector_starts[flip], graph.detector_starts[flip + 1])
+
+
+@inlined
+def _flips_of(graph: Graph, detector: int) -> np.ndarray:
+    return graph.flips[graph.flip_starts[detector] : graph.flip_starts[detector + 1]]
+
+
+@_step
+def _wrapped(graph: Graph, slot: Any) -> Any:
+    """`slot` modulo the length of `by_key`, which is a power of two."""
+    return slot & np.uint64(len(graph.by_key) - 1)
+
+
+@_step
+def _fires(graph: Graph, flip: int, detector: int) -> bool:
+    found = False
+    for place in _places_of(graph, flip):
+        found |= graph.detectors[place] == detector
+    return found

@@ -3,14 +3,16 @@
 import functools
 import itertools
 import operator
+import time
 
 import numpy as np
 import pytest
 
-from jaxqed.engine.estimation import kernels
+from jaxqed.engine.estimation import kernels, pilot, sampling
 from jaxqed.engine.estimation.flips import Flips
 from jaxqed.engine.estimation.graph import build_graph
 from jaxqed.engine.estimation.growth import grow
+from jaxqed.engine.estimation.selection import resample
 from jaxqed.engine.problem import Channel, Mask
 from tests.support import close
 
@@ -55,7 +57,7 @@ def test_flips_have_the_distribution_of_their_channels(strength):
 
 @pytest.mark.parametrize("harmless", [False, True])
 @pytest.mark.parametrize("seed", range(4))
-def test_a_run_without_thinning_lists_each_minimal_set_once(seed, harmless):
+def test_a_run_without_resampling_lists_each_minimal_set_once(seed, harmless):
     rng = np.random.default_rng(seed)
     masks = [rng.choice(9, rng.integers(1, 5), replace=False).tolist() for _ in range(15)]
     flips = independent_flips(masks, 2)
@@ -72,11 +74,11 @@ def test_a_run_without_thinning_lists_each_minimal_set_once(seed, harmless):
                 minimal.append(set(chosen))
                 wanted += [list(chosen)] * (size > 1 and harmless == (effect == 0))
     assert wanted and sorted(found) == sorted(wanted) and levels[-1].ended
-    close(sum(level.masses.sum() for level in levels), sum(odds[one].prod() for one in wanted))
+    close(sum(level.weights.sum() for level in levels), sum(odds[one].prod() for one in wanted))
 
 
 @pytest.mark.parametrize("closed", [False, True], ids=["between boundaries", "around a loop"])
-def test_thinned_runs_are_unbiased(closed):
+def test_resampled_runs_are_unbiased(closed):
     """Layers of three detectors, each joined to all of the next. Six flips cross them once."""
     layers = [[1 + 3 * i + j for j in range(3)] for i in range(5 + closed)]
     masks = [[a, b] for x, y in itertools.pairwise(layers) for a in x for b in y]
@@ -87,20 +89,47 @@ def test_thinned_runs_are_unbiased(closed):
     rng = np.random.default_rng(0)
     odds = 0.02 * rng.uniform(0.3, 1, len(masks))
     graph, _ = build_graph(independent_flips(masks, 1), odds)
-    assert (graph.leads.min() < 1) != closed
+    assert (graph.least_lead < 1) != closed
 
     steps = np.linalg.multi_dot(list(odds[: 9 * (4 + 2 * closed)].reshape(-1, 3, 3)))
     wanted = np.trace(steps) if closed else odds[-6:-3] @ steps @ odds[-3:]
-    runs = [list(grow(graph, False, [6] * 5, 6, rng))[-1].masses.sum() for _ in range(600)]
+    runs = [list(grow(graph, False, [6] * 5, 6, rng))[-1].weights.sum() for _ in range(600)]
     error = np.std(runs) / np.sqrt(len(runs))
     assert abs(np.mean(runs) - wanted) < 3 * error < 0.2 * wanted
 
 
-def test_thinning_keeps_each_score_on_average():
+def test_resampling_keeps_each_score_on_average():
     scores, totals = np.random.default_rng(0).lognormal(0, 2, 40), np.zeros(40)
-    for offset in (np.arange(4000) + 0.5) / 4000:
-        own, items = scores.copy(), np.arange(40.0)[:, None]
-        size, _ = kernels.thin(own, items, 40, 10, offset)
-        assert size == 10
-        totals[items[:size, 0].astype(int)] += own[:size] / 4000
+    for credit in (np.arange(4000) + 0.5) / 4000:
+        survivors, threshold = resample(scores, 10, credit)
+        assert len(survivors) == 10
+        totals[survivors] += np.maximum(scores[survivors], threshold) / 4000
     close(totals, scores, 0, scores.sum() / 10 / 4000)
+
+
+@pytest.mark.parametrize("deadline", range(0, 60, 3))
+def test_no_step_begins_after_the_deadline(deadline, monkeypatch):
+    """The clock counts calls of `extend`. It runs out in a second pilot, or in a later run."""
+    rng = np.random.default_rng(1)
+    masks = [rng.choice(np.arange(1, 13), 3, replace=False).tolist() for _ in range(40)]
+    masks[0].append(0)
+    flips = independent_flips(masks, 1)
+    cases = np.full(len(masks), 1e-3)
+    steps = []
+    extend = kernels.extend
+
+    def counted(graph, harmless, parents, *others):
+        steps.extend([] if harmless else [len(parents.weights)])
+        return extend(graph, harmless, parents, *others)
+
+    def unlucky_at_first(graph, harmless, populations, *others):
+        is_first = populations[0] == pilot.FIRST_POPULATION and not harmless
+        return iter(()) if is_first else grow(graph, harmless, populations, *others)
+
+    monkeypatch.setattr(kernels, "extend", counted)
+    monkeypatch.setattr(time, "monotonic", lambda: len(steps))
+    monkeypatch.setattr(sampling, "_workers", lambda _: 1)
+    monkeypatch.setattr(pilot, "grow", unlucky_at_first)
+    sums, finished = sampling.search(flips, cases, cases, 1e-3, 0, deadline, lambda _: None)
+    assert not finished and len(steps) == deadline + 1
+    assert sums.rates(cases, np)["sparse"]
