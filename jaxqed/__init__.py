@@ -15,12 +15,15 @@ import jax
 from jaxqed.circuits.checks import flagged_check, paper_check
 from jaxqed.circuits.reading import read_circuit
 from jaxqed.codes.code import Code
+from jaxqed.decoders.graph import LeftOut
+from jaxqed.engine.cache.switch import enable_cache
 from jaxqed.engine.cost import Cost
 from jaxqed.errors import JaxqedError, JaxqedWarning, TooLargeError
 from jaxqed.faults.table import Location
 from jaxqed.hardware.circuits import from_qiskit
 from jaxqed.models.circuit.model import CircuitModel
 from jaxqed.models.cycle.model import CycleModel
+from jaxqed.models.decoding.sampled_results import SampledRun, SampledTradeoff
 from jaxqed.models.results import (
     CircuitRates,
     FirstOrder,
@@ -31,6 +34,7 @@ from jaxqed.models.results import (
     Trajectory,
 )
 from jaxqed.noise.placement import add_noise
+from jaxqed.workers import BatchError
 
 if TYPE_CHECKING:
     from jaxqed import analysis, optimize, plot
@@ -71,6 +75,7 @@ _HOMES = {
 }
 
 __all__ = [
+    "BatchError",
     "CircuitModel",
     "CircuitRates",
     "Code",
@@ -84,9 +89,12 @@ __all__ = [
     "Fit",
     "JaxqedError",
     "JaxqedWarning",
+    "LeftOut",
     "Location",
     "Rates",
     "SampledRates",
+    "SampledRun",
+    "SampledTradeoff",
     "Sensitivity",
     "State",
     "TooLargeError",
@@ -94,6 +102,7 @@ __all__ = [
     "Trajectory",
     "add_noise",
     "analysis",
+    "enable_cache",
     "error_budget",
     "fit",
     "flagged_check",

@@ -92,3 +92,8 @@ def ratio(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
     """NaN where the denominator is 0, without spreading NaN to other results' gradients."""
     undefined = denominator == 0
     return jnp.where(undefined, jnp.nan, numerator) / jnp.where(undefined, 1, denominator)
+
+
+def carrying_nan(values: Any, cases: Any) -> jax.Array:
+    """`values`, or NaN if any case is. A fault that flips nothing is in no sum to pass it on."""
+    return values + 0 * jax.lax.stop_gradient(jnp.sum(cases))

@@ -95,6 +95,18 @@ def unroll(circuit: stim.Circuit) -> list[Operation]:
     return _unrolled(circuit)
 
 
+class Unrolled(NamedTuple):
+    """A circuit that has been read. Everything after the edge works from this."""
+
+    operations: list[Operation]
+    detectors: int
+    observables: int
+
+    @classmethod
+    def of(cls, circuit: stim.Circuit) -> "Unrolled":
+        return cls(unroll(circuit), circuit.num_detectors, circuit.num_observables)
+
+
 def require_unrollable(source: stim.Circuit | stim.DetectorErrorModel) -> None:
     limits.require_at_most(
         _unrolled_size(source, 0),

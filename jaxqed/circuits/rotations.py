@@ -7,6 +7,8 @@ import math
 import re
 from collections.abc import Iterable, Iterator
 
+import numpy as np
+
 from jaxqed.circuits.operations import Operation
 from jaxqed.errors import JaxqedError, shorten
 
@@ -67,11 +69,15 @@ def _number(text: str) -> float:
         return math.nan
 
 
+def is_t_gate(op: Operation) -> bool:
+    return op.name in _T_GATES.values() and bool(_T_TAG.fullmatch(op.tag))
+
+
 def rotations_of(op: Operation) -> list[tuple[str, float]] | None:
     """Each Pauli product that a stand-in rotates about, and its angle. None for any other gate."""
     if not op.tag:
         return None
-    if op.name in _T_GATES.values() and _T_TAG.fullmatch(op.tag):
+    if is_t_gate(op):
         steps = [("" if "PP" in op.name else "Z", 0.25)]
     elif match := _ANGLE_TAG.match(op.tag):
         steps = _steps(op, match)
@@ -106,6 +112,16 @@ def _unreadable(op: Operation) -> JaxqedError:
     )
 
 
+def has_rotations(operations: Iterable[Operation]) -> bool:
+    return any(rotations_of(op) is not None for op in {op for op in operations if op.tag})
+
+
+def written_angles(operations: Iterable[Operation]) -> np.ndarray:
+    """The angle of every rotation, in radians."""
+    angles = [angle for op in operations for _, angle in rotations_of(op) or ()]
+    return math.pi * np.array(angles, float)
+
+
 def is_clifford(angle: float) -> bool:
     return abs(2 * angle - round(2 * angle)) <= _ROUNDING
 
@@ -125,7 +141,7 @@ def nearest_cliffords(operations: Iterable[Operation]) -> Iterator[Operation]:
 
 def first_beyond_clifford(operations: Iterable[Operation]) -> Operation | None:
     """The first damping, or rotation by other than a multiple of pi/2."""
-    for op in operations:
+    for op in dict.fromkeys(op for op in operations if op.tag):
         if op.is_damping or not all(is_clifford(angle) for _, angle in rotations_of(op) or ()):
             return op
     return None

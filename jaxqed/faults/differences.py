@@ -12,14 +12,12 @@ import stim
 
 from jaxqed.circuits.operations import Operation, assemble
 
-_FEW_DETECTORS = 200
+FEW_DETECTORS = 200  # up to here even a quadratic table is small, and the search would cost more
 _SHOTS = 256  # in each of two groups
 
 
 def differenced(operations: list[Operation], selected: tuple[int, ...]) -> list[Operation]:
     places = [i for i, op in enumerate(operations) if op.name == "DETECTOR"]
-    if len(selected) <= _FEW_DETECTORS:
-        return operations
     records, before, count = {}, {}, 0
     for i, op in enumerate(operations):
         count += op.measurements

@@ -7,11 +7,12 @@ import numpy as np
 from jaxqed.circuits.operations import Operation, gate_data, qubits_of
 from jaxqed.circuits.rotations import rotations_of
 from jaxqed.engine.problem import Channel, Mask
-from jaxqed.errors import JaxqedError, shorten, warn
+from jaxqed.errors import JaxqedError, shorten
 from jaxqed.faults.table import PAULI_CASES, XZ_BITS, FaultTable, Location
 
 _HERALDED_CASES = tuple(1 | XZ_BITS[p] << 1 for p in "IXYZ")
 _PAULI_CHANNELS = ("DEPOLARIZE1", "DEPOLARIZE2", "PAULI_CHANNEL_1", "PAULI_CHANNEL_2")
+_INERT = ("TICK", "QUBIT_COORDS", "SHIFT_COORDS", "I_ERROR", "II_ERROR")
 _PROBABILITY = (0.1,)
 
 
@@ -31,13 +32,7 @@ class Probes:
             if op.is_noisy:
                 for group in op.groups():
                     self._add(op, group, tick)
-            elif op.name in ("I_ERROR", "II_ERROR"):
-                if op.tag and any(op.args):
-                    warn(
-                        f"{shorten(op)} is ignored, as it is in Stim. The only such channel that "
-                        "is known is I_ERROR[amplitude_damping]."
-                    )
-            elif op.name not in ("TICK", "QUBIT_COORDS", "SHIFT_COORDS"):
+            elif op.name not in _INERT:
                 args = op.args if op.name == "OBSERVABLE_INCLUDE" else ()
                 tag = "" if rotations_of(op) is None else op.tag
                 self.operations.append(Operation(op.name, op.targets, args, tag))

@@ -1,187 +1,252 @@
 """The factors of a backward walk as channels, whose weights may be negative.
 
-Once the walk's requirements are solved, what is left is a sum over free bits of a product of
-factors. A factor's Walsh transform is a set of weights on the XORs of its forms, with sum 1; for a
-Pauli channel those are its probabilities. So each free bit is a row, and the sum is a convolution.
+Solving the walk's zeros leaves a sum, over the free bits v, of a product of factors. Write each as
 
-The factors i^l multiply to a sign: that of the sum of t l, where t is the XOR of the l before it in
-any order. Taking them in the order of the plan keeps the weights real at almost no cost in width.
+    f(v) = sum over XORs g of its forms of  w(g) (-1)^g(v),
+
+so that w is its Walsh transform. The sum over v keeps just the products whose g cancel. That is an
+XOR convolution, with a row for each free bit and a channel for each factor. A factor is 1 at v = 0,
+so its weights sum to 1; for a Pauli channel they are its probabilities.
+
+Factors of i would make the weights complex. But i^l1 i^l2 .. i^ln is i^(their XOR) times the
+product of (-1)^(t l) over the forms l, where t is the XOR of the forms before l. Imaginary terms
+cancel in a probability, so the XOR of all is one more zero, and only real signs are left. Any order
+will do, and that of the plan adds the least width. docs/methods/signed-weights.md has an example.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxqed import gf2, limits
-from jaxqed.engine.convolution import walsh
+from jaxqed.circuits.operations import Operation
 from jaxqed.engine.problem import Channel, Mask, Problem
-from jaxqed.faults.heisenberg import Forms, Walk
+from jaxqed.faults.branches import BRANCH_CASES, branch_weights
+from jaxqed.faults.heisenberg import Constant, Forms, Walk
 from jaxqed.faults.probes import Probes
+from jaxqed.faults.source import Question
 from jaxqed.faults.table import FaultTable
 
-_BRANCH_CASES = tuple(range(1, 8))
+# The transform of (-1)^(t l), on t, on l and on both. As in every channel, the weight of the empty
+# case is left out: it is 1 less the others.
+_TURN_CASES = (1, 2, 3)
+_TURN_WEIGHTS = (0.5, 0.5, -0.5)
+
+
+class _Factor(NamedTuple):
+    """A channel whose masks are still forms. If it `turns`, they end in (t, l), with t left 0."""
+
+    place: int
+    forms: Forms
+    cases: tuple[int, ...]
+    first: int
+    turns: bool = False
+
+
+class Clashes(NamedTuple):
+    """Whether Paulis that observables include fail to commute with what is read after them."""
+
+    among_kept: bool
+    with_others: bool
 
 
 @dataclass(frozen=True, eq=False)
 class SignedTable:
-    """The probability of each value of the kept parities is the convolution times 2^`excess`."""
+    """The distribution of the kept parities, where the required ones are 0, as a convolution.
 
-    problem: Problem  # with an empty mask in place of each t
-    turns: frozenset[int]  # the channels whose basis ends in (t, l)
+    Attributes:
+        channels: In circuit order, with an empty mask in place of each t.
+        turns: The indices of the channels whose basis ends in (t, l).
+        excess: A probability is the convolution times 2 to this power.
+        rotations: For each rotation that has a channel, the index of its angle.
+        dampings: For each damping, the case that holds its probability.
+        coherent: For each damping, whether the operator ever has an X there.
+        constants: The weights that depend on no parameter.
+        keep: The number of kept parities.
+        spanning: Masks of the channels that span the form of every required parity's u.
+        solutions: For each required parity, which of those XOR to that form, as a bit vector.
+    """
+
+    channels: list[Channel]
+    turns: frozenset[int]
     excess: int
-    rotations: np.ndarray  # the number of each rotation that has a channel
-    dampings: np.ndarray  # the case that holds each damping's probability
+    rotations: np.ndarray
+    dampings: np.ndarray
+    coherent: np.ndarray
     constants: np.ndarray
-    solutions: list[int]  # for each required parity, the flips that turn its 0 into a 1
-    flip_count: int
+    keep: int
+    spanning: list[Mask]
+    solutions: list[int]
 
-    def chained(self, order: Sequence[int]) -> Problem:
-        """The problem with each t filled in, for this order of its channels."""
-        channels, t = list(self.problem.channels), Mask()
+    def handles(self) -> list[Mask]:
+        """Asking for a parity to be 1 multiplies each term by (-1)^u: it flips u's form."""
+        handles = [Mask([row]) for row in range(self.keep)]
+        for solution in self.solutions:
+            handle = Mask()
+            for i in gf2.set_bits(solution):
+                handle ^= self.spanning[i]
+            handles.append(handle)
+        return handles
+
+    def chained(self, problem: Problem, order: Sequence[int]) -> Problem:
+        """`problem`, which starts with these channels, with each t filled in for this order."""
+        channels = list(problem.channels)
+        before = Mask()
         for i in filter(self.turns.__contains__, order):
             *others, _, own = channels[i].basis
-            channels[i], t = channels[i]._replace(basis=(*others, t, own)), t ^ own
-        return replace(self.problem, channels=channels)
+            channels[i] = channels[i]._replace(basis=(*others, before, own))
+            before ^= own
+        return replace(problem, channels=channels)
 
-    def flips(self, values: np.ndarray) -> np.ndarray:
-        """The flips that ask for these values of the required parities."""
-        flips = np.zeros(self.flip_count)
-        flips[list(gf2.set_bits(gf2.combine(self.solutions, np.flatnonzero(values))))] = 1
-        return flips
-
-    def weights(self, cases: jax.Array, angles: Any, flips: Any) -> jax.Array:
-        """In a table without noise, flip i is parity i's own, and may be a probability."""
-        theta, gamma = jnp.asarray(angles)[self.rotations], cases[self.dampings]
-        (cos, sin), root = _on_circle(theta), jnp.sqrt(1 - gamma)
-        # The factor at each value of its three forms, with x the lowest bit.
-        factors = [
-            jnp.stack(jnp.broadcast_arrays(1.0, cos, 1.0, cos, 0.0, -sin, 0.0, sin), 1),
-            jnp.stack(jnp.broadcast_arrays(1.0, root, 1 - gamma, root, 0.0, 0.0, gamma, 0.0), 1),
-        ]
-        branches = walsh(jnp.concatenate(factors))[:, 1:].ravel() / 8
-        return jnp.concatenate([cases, branches, self.constants, jnp.asarray(flips, float)])
+    def weights(self, cases: jax.Array, angles: Any) -> jax.Array:
+        """The table's own cases, then those of the rotations and dampings, then the constants."""
+        theta = jnp.asarray(angles)[self.rotations]
+        branches = branch_weights(theta, cases[self.dampings], self.coherent)
+        return jnp.concatenate([cases, branches, self.constants])
 
 
-def _on_circle(theta: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The cosine and sine, nudged along the circle so that 1 + cos needs no rounding.
+class _FreeBits:
+    """Solves `zeros` for as many bits as it can, other than the first `keep`."""
 
-    Off the circle, every rotation would be faintly noisy, and always in the same direction.
-    """
-    cos, sin, step = jnp.cos(theta), jnp.sin(theta), jnp.finfo(theta.dtype).eps
-    steep = abs(sin) > 0.5
-    nudge = jnp.where(steep, jnp.round(cos / step) * step - cos, 0)
-    by_cos, by_sin = jax.lax.stop_gradient((nudge, -nudge * cos / jnp.where(steep, sin, 1)))
-    return cos + by_cos, sin + by_sin
+    def __init__(self, zeros: list[int], keep: int) -> None:
+        self.solved = gf2.Span()
+        self.unsolved: list[int] = []  # zeros among the kept bits alone
+        for form in zeros:
+            rest, _ = self.solved.reduce(form)
+            if rest >> keep:
+                self.solved.add(rest)
+            elif rest:
+                self.unsolved.append(rest)
+        # Each zero is solved for its highest bit.
+        self._by_length = {zero.bit_length(): zero for zero in self.solved.basis()}
+        self._pivots = gf2.vector(length - 1 for length in self._by_length)
+        self._known: dict[int, int] = {}
+
+    def __call__(self, form: int) -> int:
+        """The same form, in the free bits alone."""
+        if form not in self._known:
+            rest = form
+            while length := (rest & self._pivots).bit_length():
+                rest ^= self._by_length[length]
+            self._known[form] = rest
+        return self._known[form]
 
 
 def signed_table(
     probes: Probes,
     table: FaultTable,
-    required: Sequence[int],
-    kept: Sequence[int],
+    question: Question,
     *,
-    all_angles: bool = False,
+    free_angles: bool = False,
     noisy: bool = True,
 ) -> SignedTable:
-    """`table` numbers the rows and the cases; the mask of its probe i is {i}."""
+    """`table` numbers the rows and the cases; the mask of its probe i is {i}.
+
+    Unless it is `noisy`, the noise is left out, and each required parity gets a channel instead.
+    Its weight, which follows all the others, is the chance of asking for 1 in place of 0.
+    """
     operations = [op for op in probes.operations if noisy or op.name != "I_ERROR"]
+    rows = question.kept + question.required
+    keep = len(question.kept)
     limits.require_at_most(
-        len(required) + sum(len(op.targets) for op in operations if op.tag and not op.args),
+        len(question.required)
+        + sum(len(op.targets) for op in operations if op.tag and not op.args),
         limits.SIGNED_BITS,
         "detectors and rotations together",
         "Use fewer rounds.",
     )
-    walk = Walk(operations, [*kept, *required], table.detectors, all_angles)
-    free, solved, unsolved = _solve([*walk.required, walk.imaginary], len(kept))
-    tied = [((form,), (1, 0), len(operations)) for form in unsolved]
-    places = {int(op.tag): i for i, op in enumerate(operations) if op.args and op.tag}
-    found: list[tuple[int, Forms, tuple[int, ...], int]] = []  # place, forms, cases, first
-    firsts = {}
-    for channel in table.channels if noisy else ():
-        numbers = [min(mask) for mask in channel.basis]
-        firsts[numbers[0]] = channel.first
-        if numbers[0] in walk.probes:
-            forms = tuple(free(walk.probes[number]) for number in numbers)
-            found.append((places[numbers[0]], forms, channel.cases, channel.first))
-    first = len(table.written)
-    for forms, _, place in (*walk.rotations, *walk.dampings):
-        found.append((place, tuple(map(free, forms)), _BRANCH_CASES, first))
-        first += len(_BRANCH_CASES)
-    turning = {len(table.written) + len(_BRANCH_CASES) * i for i in range(len(walk.rotations))}
-    constants: list[float] = [0.5, 0.5, -0.5]  # the transform of (-1)^(t l)
-    found += [(place, (0, free(form)), (1, 2, 3), first) for form, place in walk.turns]
-    turning.add(first)
-    for forms, values, place in (*walk.constants, *tied):
-        basis, weights = _folded(tuple(map(free, forms)), values)
-        found.append((place, basis, tuple(weights), first + len(constants)))
+    walk = Walk(operations, rows, table.detectors, free_angles)
+    free = _FreeBits([*walk.zeros, walk.imaginary], keep)
+
+    factors = list(_noise_factors(walk, operations, table)) if noisy else []
+    factors += _branch_factors(walk, len(table.written))
+    first = len(table.written) + len(BRANCH_CASES) * (len(walk.rotations) + len(walk.dampings))
+    factors += [_Factor(at, (0, form), _TURN_CASES, first, turns=True) for form, at in walk.turns]
+    factors = [factor._replace(forms=tuple(map(free, factor.forms))) for factor in factors]
+
+    constants = list(_TURN_WEIGHTS)
+    vanishing = [Constant((form,), (1, 0), len(operations)) for form in free.unsolved]
+    for constant in (*walk.constants, *vanishing):
+        basis, weights = _folded(tuple(map(free, constant.forms)), constant.values)
+        factors.append(_Factor(constant.place, basis, tuple(weights), first + len(constants)))
         constants += weights.values()
     first += len(constants)
-    # Asking for a parity to be 1 flips the form of its u. Forms that other channels already have
-    # can do that between them, and a form of its own would widen the plan.
-    own = [
-        (walk.places.get(i, 0), free(1 << i)) for i in range(len(kept), len(kept) + len(required))
+
+    asking = [
+        _Factor(walk.places.get(bit, 0), (free(1 << bit),), (1,), first + bit - keep)
+        for bit in range(keep, len(rows))
     ]
-    flips, solutions = own, [1 << i for i in range(len(own))]
+    spanning, solutions = _spanned(factors, asking) if noisy else ([], [])
     if noisy:
-        others, span = [(entry[0], form) for entry in found for form in entry[1]], gf2.Span()
-        flips = [pair for pair in others + own if span.add(pair[1], 1 << len(span))]
-        solutions = [span.reduce(form)[1] for _, form in own]
-    found += [(place, (form,), (1,), first + i) for i, (place, form) in enumerate(flips)]
-    found = sorted((entry for entry in found if any(entry[1])), key=lambda entry: entry[0])
-    masks = _local_masks([form for entry in found for form in entry[1]], len(kept))
-    channels = [Channel(tuple(masks[f] for f in forms), *rest) for _, forms, *rest in found]  # type: ignore[arg-type]
+        # A form that the factors do not span needs a row, and so a channel, but has no cases.
+        beyond = set(spanning) - {form for factor in factors for form in factor.forms}
+        asking = [factor._replace(cases=()) for factor in asking if factor.forms[0] in beyond]
+    factors = sorted((f for f in factors + asking if any(f.forms)), key=lambda f: f.place)
+
+    masks = _local_masks([form for factor in factors for form in factor.forms], keep)
+    case_of_probe = {min(c.basis[0]): c.first for c in table.channels}
     return SignedTable(
-        Problem(channels, len(kept), signed=True),
-        frozenset(i for i, channel in enumerate(channels) if channel.first in turning),
-        walk.bits - solved - len(kept) - len(required),
-        np.array([number for _, number, _ in walk.rotations], np.int32),
-        np.array([firsts[number] for _, number, _ in walk.dampings], np.int32),
-        np.array(constants, float),
-        solutions,
-        len(flips),
+        channels=[Channel(tuple(masks[f] for f in x.forms), x.cases, x.first) for x in factors],
+        turns=frozenset(i for i, factor in enumerate(factors) if factor.turns),
+        # The sum over each free bit gives a factor 2, and the mean over each u a factor 1/2.
+        excess=walk.bits - len(free.solved) - len(rows),
+        rotations=np.array([branch.number for branch in walk.rotations], np.int32),
+        dampings=np.array([case_of_probe[branch.number] for branch in walk.dampings], np.int32),
+        coherent=np.array([free(branch.x) != 0 for branch in walk.dampings], bool),
+        constants=np.array(constants, float),
+        keep=keep,
+        spanning=[masks[form] for form in spanning],
+        solutions=solutions,
     )
 
 
-def _solve(required: list[int], keep: int) -> tuple[Callable[[int], int], int, list[int]]:
-    """A map from forms to those in the free bits, the bits solved for, and what is left to require.
+def _noise_factors(walk: Walk, operations: list[Operation], table: FaultTable) -> Iterator[_Factor]:
+    """Each Pauli channel, on the forms of its probes."""
+    places = {int(op.tag): i for i, op in enumerate(operations) if op.args and op.tag}
+    for channel in table.channels:
+        numbers = [min(mask) for mask in channel.basis]
+        if numbers[0] in walk.probes:  # or else it is a damping
+            forms = tuple(walk.probes[number] for number in numbers)
+            yield _Factor(places[numbers[0]], forms, channel.cases, channel.first)
 
-    The first `keep` bits must stay free.
+
+def _branch_factors(walk: Walk, first: int) -> Iterator[_Factor]:
+    """A rotation's factor does not depend on z, so its t takes that place: its l is its bit."""
+    for branch in walk.rotations:
+        yield _Factor(branch.place, (branch.x, 0, branch.bit), BRANCH_CASES, first, turns=True)
+        first += len(BRANCH_CASES)
+    for branch in walk.dampings:
+        yield _Factor(branch.place, (branch.x, branch.z, branch.bit), BRANCH_CASES, first)
+        first += len(BRANCH_CASES)
+
+
+def _spanned(factors: list[_Factor], asking: list[_Factor]) -> tuple[list[int], list[int]]:
+    """Independent forms, the factors' own first, and each of `asking` in terms of them.
+
+    A flip of a form that a channel already has costs no width.
     """
-    solved, unsolved = gf2.Span(), []
-    for form in required:
-        if (rest := solved.reduce(form)[0]) >> keep:
-            solved.add(rest)
-        elif rest:
-            unsolved.append(rest)
-    pivots = gf2.vector(length - 1 for length in solved.rows)
-
-    @cache
-    def free(form: int) -> int:
-        while length := (form & pivots).bit_length():
-            form ^= solved.rows[length][0]
-        return form
-
-    return free, len(solved), unsolved
+    span = gf2.Span()
+    forms = (form for factor in factors + asking for form in factor.forms)
+    spanning = [form for form in forms if span.add(form, 1 << len(span))]
+    return spanning, [span.reduce(factor.forms[0])[1] for factor in asking]
 
 
-def clashes(
-    probes: Probes, detectors: int, required: Sequence[int], kept: Sequence[int]
-) -> tuple[bool, bool]:
-    """Whether Paulis that observables include fail to commute with what is read after them.
-
-    The first answer is for two of `kept` against each other, and the second for any other pair.
-    """
-    walk = Walk(probes.operations, [*kept, *required], detectors, False)
-    free, mutual, other = _solve(walk.required, len(kept))[0], False, False
+def clashes(probes: Probes, detectors: int, question: Question) -> Clashes:
+    keep = len(question.kept)
+    walk = Walk(probes.operations, question.kept + question.required, detectors, False)
+    free = _FreeBits(walk.zeros, keep)
+    kept_bits = (1 << keep) - 1
+    among_kept = with_others = False
     for u, form in walk.clashes.items():
-        rivals = free(form) & (1 << len(kept)) - 1 & ~u if u < 1 << len(kept) else 0
-        mutual, other = mutual or rivals > 0, other or (free(u) > 0 and free(form) != rivals)
-    return mutual, other
+        rivals = free(form) & kept_bits & ~u if u & kept_bits else 0
+        among_kept |= rivals > 0
+        with_others |= free(u) > 0 and free(form) != rivals
+    return Clashes(among_kept, with_others)
 
 
 @cache
@@ -206,15 +271,21 @@ def _folded(forms: Forms, values: tuple[int, ...]) -> tuple[Forms, dict[int, flo
 
 
 def _local_masks(forms: list[int], keep: int) -> dict[int, Mask]:
-    """Each form's mask, in a basis of rows that each cover a shortest run of the forms."""
+    """Each form's mask, after a change of the rows that must end as zero.
+
+    Think of a matrix with a column for each form, in circuit order, and a row for each free bit.
+    Any basis of the rows past `keep` gives the same sum. In the one whose rows each cover a
+    shortest run of columns the masks are sparse, which is what makes planning quick.
+    """
     distinct = list(dict.fromkeys(forms))
-    size = max(keep, *map(int.bit_length, distinct), 1)
-    packed = b"".join(form.to_bytes(-(-size // 8), "little") for form in distinct)
-    matrix = np.frombuffer(packed, np.uint8).reshape(len(distinct), -(-size // 8))
-    rows = [gf2.pack(matrix[:, i // 8] >> i % 8 & 1) for i in range(size)]
+    bits = max(keep, *map(int.bit_length, distinct), 1)
+    size = -(-bits // 8)
+    packed = b"".join(form.to_bytes(size, "little") for form in distinct)
+    columns = np.frombuffer(packed, np.uint8).reshape(len(distinct), size)
+    rows = [gf2.pack(columns[:, bit // 8] >> bit % 8 & 1) for bit in range(bits)]
     local = [vector for vector, _ in gf2.shortest_runs(gf2.Span(rows[keep:]))]
     members: list[list[int]] = [[] for _ in distinct]
     for row, vector in enumerate(rows[:keep] + local):
-        for i in gf2.set_bits(vector):
-            members[i].append(row)
+        for column in gf2.set_bits(vector):
+            members[column].append(row)
     return dict(zip(distinct, map(Mask, members), strict=True))

@@ -20,7 +20,19 @@ PAULI_CASES = {
 
 
 class Location(NamedTuple):
-    """One place where a fault can occur."""
+    """One place where a fault can occur.
+
+    Attributes:
+        tick: The number of TICKs before it.
+        instruction: The name of its instruction, or "error" in an error model.
+        qubits: The qubits that it acts on.
+        tag: The instruction's tag.
+        part: In a cycle, "check" or "gate". In an error model, what the error flips.
+
+    Example:
+        >>> print(Location(3, "DEPOLARIZE2", (0, 4)))
+        tick 3: DEPOLARIZE2 0 4
+    """
 
     tick: int
     instruction: str
@@ -29,7 +41,6 @@ class Location(NamedTuple):
     part: str = ""
 
     def __str__(self) -> str:
-        """Its name, such as "tick 3: DEPOLARIZE2 0 4"."""
         what = self.instruction + (f"[{self.tag}]" if self.tag else "")
         if self.instruction == "error":
             return f"{what} {self.part}"

@@ -8,8 +8,8 @@ import numpy as np
 import stim
 
 from jaxqed.errors import JaxqedError
+from jaxqed.faults.coherent import noiseless_parities
 from jaxqed.hardware.outcomes import classified
-from jaxqed.models.circuit.coherent import noiseless_parities
 from jaxqed.models.circuit.model import CircuitModel
 
 READOUT = -1  # in place of a cycle, marks a trial that reads out the survivors

@@ -11,8 +11,8 @@ import numpy as np
 import stim
 
 from jaxqed.errors import JaxqedError, unknown, warn
+from jaxqed.faults.coherent import noiseless_parities
 from jaxqed.files.shots import FORMATS, Columns, ShotFile, UnreadableError, shots_format
-from jaxqed.models.circuit.coherent import noiseless_parities
 from jaxqed.models.circuit.model import CircuitModel
 
 CONTENTS = ("events", "events+observables", "measurements")

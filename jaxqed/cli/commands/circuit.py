@@ -16,7 +16,7 @@ from jaxqed.cli import advice, error_budget, hosts, options, output, subjects
 from jaxqed.cli.origins import Origin, origins
 from jaxqed.cli.pictures import picture, require_picture
 from jaxqed.errors import JaxqedError
-from jaxqed.models.circuit.evaluator import UndecidedError
+from jaxqed.faults.source import UndecidedError
 from jaxqed.models.circuit.model import CircuitModel
 from jaxqed.models.circuit.postselection import Selection
 from jaxqed.models.results import Tradeoff

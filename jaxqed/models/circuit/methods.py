@@ -1,118 +1,159 @@
-"""Choosing the evaluator of a whole circuit."""
+"""From what a user gives to an evaluator: read the circuit once, and pick its source of faults."""
 
 import uuid
-from functools import partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import stim
 
 from jaxqed.arguments import is_traced
-from jaxqed.circuits.operations import Operation, assemble, exact_text, only_detectors, unroll
+from jaxqed.circuits.foreign import warn_of_foreign_noise
+from jaxqed.circuits.operations import Unrolled, assemble, exact_text
 from jaxqed.circuits.reading import Source
-from jaxqed.circuits.rotations import first_beyond_clifford, nearest_cliffords, rotations_of
-from jaxqed.engine.progress import announce
-from jaxqed.errors import JaxqedError, shorten
-from jaxqed.faults.clifford import RandomRowError, circuit_faults, without_random_observables
-from jaxqed.faults.differences import differenced
+from jaxqed.circuits.rotations import first_beyond_clifford, has_rotations, nearest_cliffords
+from jaxqed.decoders.protocol import Decoder, needs_error_model
+from jaxqed.errors import JaxqedError
+from jaxqed.faults.clifford import RandomRowError
+from jaxqed.faults.coherent import SignedSource
 from jaxqed.faults.error_models import error_model_faults
+from jaxqed.faults.pauli import PauliSource, TableSource
+from jaxqed.faults.source import FaultSource
 from jaxqed.faults.table import FaultTable
-from jaxqed.models.circuit.coherent import CoherentEvaluator, noiseless_parities
-from jaxqed.models.circuit.evaluator import ExactEvaluator
+from jaxqed.models.circuit.exact import ExactEvaluator
 from jaxqed.models.circuit.postselection import Selection
+from jaxqed.models.circuit.twins import has_loose_else, likeness, twin
 from jaxqed.models.compilation import shared
-from jaxqed.models.decoding.decoders import Predict, predictor
-from jaxqed.models.decoding.evaluator import DecodingEvaluator
+from jaxqed.models.decoding.policy import Policy
 from jaxqed.models.interface import fingerprint
-from jaxqed.noise.rewriting import source_at
+from jaxqed.noise.rewriting import source_at, with_probabilities
 
 
-def undecoded_evaluator(source: Source, selection: Selection) -> ExactEvaluator | CoherentEvaluator:
-    chosen = [selection.detectors, *selection.observables]
-    if isinstance(source, stim.DetectorErrorModel):
-        table = error_model_faults(source)
-        inputs = ["error model", table.detectors, table.observables]
-        key = fingerprint([*inputs, *map(str, table.locations), *table.written.tolist(), *chosen])
-        signs = partial(np.ones, table.observables)
-        return shared(key, partial(ExactEvaluator, key, table, selection, signs))
-    operations = unroll(source)
-    tagged = [op for op in dict.fromkeys(operations) if op.tag]
-    if not any(op.is_damping or rotations_of(op) is not None for op in tagged):
-        key = fingerprint(["circuit", *operations, *chosen])
-        return shared(key, partial(_clifford, key, operations, selection))
-    # Another heading keeps these apart from sweeps that took the stand-ins for Clifford gates.
-    key = fingerprint(["coherent circuit", *operations, *chosen])
+class GivenErrorModel:
+    """A detector error model, as it was given."""
 
-    def coherent() -> CoherentEvaluator:
-        plain = None
-        if not first_beyond_clifford(tagged):
-            plain = _clifford(key, list(nearest_cliffords(operations)), selection)
-        counts = source.num_detectors, source.num_observables
-        return CoherentEvaluator(key, operations, counts, selection, plain)
+    def __init__(self, model: stim.DetectorErrorModel) -> None:
+        self.written: Source = model.copy()
+        self._table = error_model_faults(model)
 
-    return shared(key, coherent)
+    def identity(self) -> list[object]:
+        """What the fingerprint of an undecoded model starts with. It must never change."""
+        table = self._table
+        places = map(str, table.locations)
+        return ["error model", table.detectors, table.observables, *places, *table.written.tolist()]
 
+    def decoded_identity(self) -> str:
+        """The same for a decoded model, whose decoder may read coordinates too."""
+        return exact_text(self.written)
 
-def raw_table(source: Source, purpose: str, observables: bool = True) -> FaultTable:
-    """The table with every detector as it is written. Left out, observables may be random."""
-    if isinstance(source, stim.DetectorErrorModel):
-        return error_model_faults(source)
-    operations = unroll(clifford_source(source, purpose))
-    return circuit_faults(
-        [op for op in operations if observables or op.name != "OBSERVABLE_INCLUDE"]
-    )
+    def source(self, selection: Selection, decoded: bool) -> FaultSource:
+        return TableSource(self._table)
+
+    def without_stand_ins(self) -> "GivenErrorModel":
+        return self
+
+    def for_sampler(self, table: FaultTable, written: np.ndarray) -> Source:
+        """The same experiment with these probabilities, for Stim to sample."""
+        return source_at(self.written, table, written)
+
+    def for_decoder(self, table: FaultTable, written: np.ndarray) -> Source:
+        """What a decoder for these probabilities is built from."""
+        return self.for_sampler(table, written)
 
 
-def clifford_source(source: Source, purpose: str) -> Source:
-    """`source` without stand-ins, as Stim and decoders need it."""
-    operations = unroll(source) if isinstance(source, stim.Circuit) else []
-    if beyond := first_beyond_clifford(operations):
-        raise JaxqedError(
-            f"{purpose} takes only Clifford gates and Pauli noise, and the circuit has the "
-            f"rotation or damping {shorten(beyond)}. Post-select every detector for exact rates, "
-            "or write Pauli channels in its place."
-        )
-    return assemble(nearest_cliffords(operations)) if any(map(rotations_of, operations)) else source
+class GivenCircuit:
+    """A circuit as it was given, and unrolled. It has the methods of `GivenErrorModel`."""
+
+    def __init__(self, circuit: stim.Circuit) -> None:
+        self.unrolled = Unrolled.of(circuit)
+        self.written: Source = circuit.copy()
+        self._operations = self.unrolled.operations
+        self._tagged = [op for op in dict.fromkeys(self._operations) if op.tag]
+        self._is_clifford = first_beyond_clifford(self._tagged) is None
+        self._has_stand_ins = not self._is_clifford or has_rotations(self._tagged)
+        warn_of_foreign_noise(self._tagged)
+
+    def identity(self) -> list[object]:
+        # Another heading keeps these apart from sweeps that took the stand-ins for Clifford gates.
+        return ["coherent circuit" if self._has_stand_ins else "circuit", *self._operations]
+
+    def decoded_identity(self) -> str:
+        return exact_text((self.without_stand_ins() if self._is_clifford else self).written)
+
+    def source(self, selection: Selection, decoded: bool) -> FaultSource:
+        """Pauli faults if they will do, since they keep the digits of any small rate."""
+        circuit = self.unrolled
+        rows = selection.rows(circuit.detectors, circuit.observables)
+        if self._is_clifford:
+            watched = tuple(range(circuit.detectors)) if decoded else selection.detectors
+            try:
+                source = PauliSource(circuit, watched, silent=not decoded and not rows.chosen)
+            except RandomRowError:
+                if not rows.chosen:
+                    raise
+            else:
+                if source.random.isdisjoint(rows.chosen):
+                    source.require_definite(rows.required + rows.judged * decoded)
+                    return source
+        return SignedSource(circuit, rows.chosen)
+
+    def without_stand_ins(self) -> "GivenCircuit":
+        """A Clifford circuit with its rotations spelled as Stim's own gates."""
+        if not self._has_stand_ins:
+            return self
+        return GivenCircuit(assemble(nearest_cliffords(self._operations)))
+
+    @cached_property
+    def _suits_stim(self) -> bool:
+        return not self._has_stand_ins and not has_loose_else(self._operations)
+
+    def for_sampler(self, table: FaultTable, written: np.ndarray) -> Source:
+        if self._suits_stim:
+            return source_at(self.written, table, written)
+        return assemble(twin(with_probabilities(self._operations, table, written)))
+
+    def for_decoder(self, table: FaultTable, written: np.ndarray) -> Source:
+        if self._suits_stim:
+            return source_at(self.written, table, written)
+        return likeness(with_probabilities(self._operations, table, written))
+
+
+Given = GivenCircuit | GivenErrorModel
+
+
+def undecoded_evaluator(given: Given, selection: Selection) -> ExactEvaluator:
+    chosen = [selection.detectors, *selection.observables, *selection.values]
+    key = fingerprint([*given.identity(), *chosen])
+    return shared(key, lambda: ExactEvaluator(key, given.source(selection, False), selection))
 
 
 def decoding_evaluator(
-    source: Source, selection: Selection, decoder: Any, built_for: Any
-) -> DecodingEvaluator:
-    source = clifford_source(source, "Decoding")
-    table = raw_table(source, "Decoding")
+    given: Given, selection: Selection, decoder: Any, built_for: Any, min_gap: float
+) -> ExactEvaluator:
     if is_traced(built_for):
         raise JaxqedError("decoder_noise is traced, but a decoder is fixed. Give concrete numbers.")
+    evaluator = ExactEvaluator("", given.source(selection, True), selection)
+    table = evaluator.table
+    silent = [row for row in selection.detectors if row not in evaluator.rows.chosen]
 
-    def build(written: np.ndarray) -> Predict:
-        return predictor(decoder, source_at(source, table, written))
+    def build(written: np.ndarray) -> Decoder:
+        own = given.for_decoder(table, written) if needs_error_model(decoder) else given.written
+        return Decoder(decoder, own, silent)
 
-    def signs() -> np.ndarray:
-        is_circuit = isinstance(source, stim.Circuit)
-        return _signs(unroll(source), set()) if is_circuit else np.ones(table.observables)
-
-    evaluator = DecodingEvaluator(
-        "", table, selection, None if decoder == "optimal" else build, built_for, signs
+    built_for = evaluator.noise.checked(built_for)
+    evaluator.policy = Policy(
+        evaluator.noise, built_for, None if decoder == "optimal" else build, min_gap
     )
-    # Nothing says that two functions decode alike, so each gets a name of its own.
-    name = decoder if isinstance(decoder, str) else uuid.uuid4()
-    noise = sorted((key, value.tolist()) for key, value in evaluator.built_for.items())
-    evaluator.fingerprint = fingerprint(["decoded", name, noise, exact_text(source), selection])
+    evaluator.fingerprint = fingerprint(
+        [
+            "decoded",
+            # Nothing says that two functions decode alike, so each gets a name of its own.
+            decoder if isinstance(decoder, str) else uuid.uuid4(),
+            sorted((key, value.tolist()) for key, value in built_for.items()),
+            given.decoded_identity(),
+            f"Selection(detectors={selection.detectors}, observables={selection.observables})",
+            *selection.values,
+            *[f"min_gap {min_gap!r}"] * bool(min_gap),
+        ]
+    )
     return shared(evaluator.fingerprint, lambda: evaluator)
-
-
-def _clifford(key: str, operations: list[Operation], selection: Selection) -> ExactEvaluator:
-    announce("finding what each fault flips")
-    operations = differenced(only_detectors(operations, selection.detectors), selection.detectors)
-    random: set[int] = set()
-    try:
-        table = circuit_faults(operations)
-    except RandomRowError:
-        operations, random = without_random_observables(operations)
-        table = circuit_faults(operations)
-    announce("")
-    return ExactEvaluator(key, table, selection, partial(_signs, operations, random), random)
-
-
-def _signs(operations: list[Operation], random: set[int]) -> np.ndarray:
-    odd = noiseless_parities(assemble(only_detectors(operations, ())))[1]
-    return np.array([0.0 if j in random else 1.0 - 2 * bit for j, bit in enumerate(odd)])

@@ -1,6 +1,7 @@
 """A whole post-selected circuit."""
 
 from collections.abc import Callable, Iterable
+from concurrent.futures import Executor
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -8,70 +9,83 @@ import jax
 import numpy as np
 import stim
 
-from jaxqed.arguments import Noise, as_count, is_traced
-from jaxqed.circuits.operations import (
-    exact_text,
-    require_circuit,
-    require_unrollable,
-    unroll,
-)
+from jaxqed.arguments import Noise
+from jaxqed.circuits.operations import exact_text, require_circuit, unroll
 from jaxqed.circuits.reading import Source
 from jaxqed.codes.code import Code
+from jaxqed.decoders.graph import LeftOut
+from jaxqed.decoders.protocol import checked_decoder, checked_gap
 from jaxqed.engine.progress import Progress, reporting
 from jaxqed.errors import JaxqedError, checks_classes
-from jaxqed.models.circuit.coherent import CoherentEvaluator
-from jaxqed.models.circuit.evaluator import ExactEvaluator
+from jaxqed.models.circuit import approximate
+from jaxqed.models.circuit.exact import ExactEvaluator
 from jaxqed.models.circuit.methods import (
-    clifford_source,
+    Given,
+    GivenCircuit,
+    GivenErrorModel,
     decoding_evaluator,
-    raw_table,
     undecoded_evaluator,
 )
 from jaxqed.models.circuit.postselection import Postselection, selection_of
 from jaxqed.models.circuit.preparation import completed
 from jaxqed.models.circuit.properties import CircuitProperties
 from jaxqed.models.compilation import jitted
-from jaxqed.models.decoding.decoders import checked_decoder
-from jaxqed.models.decoding.evaluator import DecodingEvaluator
-from jaxqed.models.decoding.likelihoods import Likelihoods
-from jaxqed.models.decoding.sampling import sampled_rates
-from jaxqed.models.decoding.shots import likeliest
-from jaxqed.models.results import CircuitRates, SampledRates, Tradeoff
+from jaxqed.models.decoding.sampled_results import SampledRun
+from jaxqed.models.results import CircuitRates, Tradeoff
 from jaxqed.noise.placement import add_noise, has_noise
-from jaxqed.noise.rewriting import source_at
 
 if TYPE_CHECKING:
     from jaxqed.models.circuit.estimate import EstimatedModel
+
+_KINDS = {"circuit": stim.Circuit, "error model": stim.DetectorErrorModel}
 
 
 @jax.tree_util.register_static
 class CircuitModel(CircuitProperties):
     """The exact post-selected rates of a Stim circuit or detector error model.
 
-    `postselect` is "all", "none", "marked" (a non-zero fourth coordinate), detector indices, a
-    Boolean mask, or a function of a detector's index and coordinates. It may also list names such
-    as "D0" and "L1". sinter's bit-packed mask goes in `postselection_mask`.
+    In every method, `noise` is a dict of factors on the written probabilities, each 1 by default:
+    "scale" for all, an instruction's name, or "tag:" and a tag. Its key "locations" replaces
+    `probabilities`, and "angles" replaces `angles`. `noise_keys` lists them all.
 
-    The other detectors are summed out, unless there is a `decoder`: "optimal", "matching", a
-    `sinter.Decoder`, or a function from events to flips. It is built for the written noise, or for
-    `decoder_noise`, and stays fixed as the noise varies.
+    Args:
+        circuit: A `stim.Circuit` or `stim.DetectorErrorModel`, as from `read_circuit`.
+        postselect: What rejects a shot: "all" detectors, "none", those "marked" by a non-zero
+            fourth coordinate, their indices, a Boolean mask, or a function of a detector's index
+            and coordinates. It may also list names such as "D0" and "L1". "L1=1" keeps the shots
+            in which that parity of results is 1, so it may be random.
+        noise_model: "paper", "uniform" or "si1000", for a circuit without noise. It is "paper" if
+            only `p` is given.
+        p: The strength of the noise model, 1e-3 by default.
+        layout: Whether to put the circuit into ticks before adding noise.
+        decoder: What corrects the observables from the other detectors, which are summed out
+            without one: "optimal", "matching", "correlated-matching", "gap-matching", a
+            `sinter.Decoder`, or a function from events to flips or to (flips, gaps).
+        decoder_noise: The noise that the decoder is built for, if not that written. The decoder
+            stays fixed as the noise varies.
+        min_gap: Rejects the shots with a smaller gap: a natural logarithm, or a string such as
+            "60dB". A decoder that reports no gaps is cut by the syndrome's true gap.
+        postselection_mask: sinter's bit-packed mask, in place of `postselect`.
 
-    A noiseless circuit takes a `noise_model` of strength `p`; given only one of them, the other is
-    "paper" or 1e-3. `layout` first puts it into ticks.
+    Attributes:
+        decoder: The decoder as it was given, or None.
+        min_gap: The cut as a natural logarithm; 0 if there is none.
 
-    >>> circuit = stim.Circuit('''
-    ...     DEPOLARIZE2(0.15) 0 1
-    ...     M 0 1
-    ...     DETECTOR rec[-2]
-    ...     OBSERVABLE_INCLUDE(0) rec[-1]''')
-    >>> rates = CircuitModel(circuit).rates({"scale": 1.0})
-    >>> print(f"{rates.acceptance:.2f} {rates.logical_error:.4f}")
-    0.92 0.0435
+    Example:
+        >>> circuit = stim.Circuit('''
+        ...     DEPOLARIZE2(0.15) 0 1
+        ...     M 0 1
+        ...     DETECTOR rec[-2]
+        ...     OBSERVABLE_INCLUDE(0) rec[-1]''')
+        >>> rates = CircuitModel(circuit).rates({"scale": 1.0})
+        >>> print(f"{rates.acceptance:.2f} {rates.logical_error:.4f}")
+        0.92 0.0435
     """
 
-    evaluator: ExactEvaluator | CoherentEvaluator | DecodingEvaluator
+    evaluator: ExactEvaluator
     decoder: Any
-    _source: Source
+    min_gap: float
+    _given: Given
 
     def __init__(
         self,
@@ -83,37 +97,39 @@ class CircuitModel(CircuitProperties):
         layout: bool = False,
         decoder: Any = None,
         decoder_noise: Noise | None = None,
+        min_gap: float | str | None = None,
         postselection_mask: Any = None,
     ) -> None:
+        given: Given
         if isinstance(circuit, stim.DetectorErrorModel):
             if noise_model is not None or p is not None or layout:
                 raise JaxqedError("An error model has its own noise. Leave the noise model out.")
+            given = GivenErrorModel(circuit)
         else:
-            circuit = _with_noise(circuit, noise_model, p, layout)
-        require_unrollable(circuit)
-        source, selection = circuit.copy(), selection_of(circuit, postselect, postselection_mask)
-        evaluator: Any
-        if decoder is not None:
+            given = GivenCircuit(_with_noise(circuit, noise_model, p, layout))
+        selection = selection_of(given.written, postselect, postselection_mask)
+        cut = checked_gap(min_gap)
+        if decoder is None:
+            for name, value in (("decoder_noise", decoder_noise), ("min_gap", min_gap)):
+                if value is not None:
+                    raise JaxqedError(
+                        f"{name} is given without a decoder. Name one, or leave it out."
+                    )
+            evaluator = undecoded_evaluator(given, selection)
+        else:
             decoder = checked_decoder(decoder)
-            evaluator = decoding_evaluator(source, selection, decoder, decoder_noise)
-        elif decoder_noise is not None:
-            raise JaxqedError(
-                "decoder_noise is given without a decoder. Name one, or leave it out."
-            )
-        else:
-            evaluator = undecoded_evaluator(source, selection)
-        if evaluator.likelihoods is None:
-            evaluator.likelihoods = Likelihoods(partial(raw_table, source, "A shot's likelihood"))
-        vars(self).update(evaluator=evaluator, decoder=decoder, _source=source)
+            evaluator = decoding_evaluator(given, selection, decoder, decoder_noise, cut)
+        vars(self).update(evaluator=evaluator, decoder=decoder, min_gap=cut, _given=given)
 
     def __reduce__(self) -> tuple[Any, ...]:
+        written, policy = self._given.written, self.evaluator.policy
+        kind = next(name for name, kind in _KINDS.items() if isinstance(written, kind))
+        options: dict[str, Any] = {"decoder": self.decoder}
+        if policy:
+            options |= {"decoder_noise": policy.built_for, "min_gap": self.min_gap}
         # Stim's own pickle rounds every probability to six digits.
-        text, names = exact_text(self._source), self.evaluator.selection.names()
-        decoding = {
-            "decoder": self.decoder,
-            "decoder_noise": getattr(self.evaluator, "built_for", None),
-        }
-        return _rebuilt, (type(self), type(self._source), text, names, decoding)
+        text = exact_text(written)
+        return _rebuilt, (type(self), kind, text, self.evaluator.selection.names(), options)
 
     @classmethod
     @checks_classes
@@ -127,14 +143,34 @@ class CircuitModel(CircuitProperties):
         data: Iterable[int] | None = None,
         final_check: bool = True,
         decoder: Any = None,
+        min_gap: float | str | None = None,
         layout: bool = False,
     ) -> "CircuitModel":
-        """A circuit that prepares a basis state of `code`, followed by an ideal reading of it.
+        """A circuit that prepares a basis state of a code, followed by an ideal reading of it.
 
-        Without detectors, a shot is accepted if every measurement gives its noiseless value. A
-        noiseless circuit gets the paper's noise model by default. With `final_check`, an ideal
-        check also rejects; without it, any wrong label counts as a logical error. With a `decoder`,
-        that check corrects instead. The logicals are those that the circuit fixes.
+        The logicals are those that the circuit fixes.
+
+        Args:
+            circuit: The preparation, with no observables. If it has no detectors either, a shot is
+                accepted when every measurement gives its noiseless value.
+            code: The code.
+            noise_model: As for the class. A noiseless circuit gets the paper's by default.
+            p: The strength of the noise model.
+            data: The circuit's qubit for each of the code's; 0 to n - 1 by default.
+            final_check: Whether an ideal check at the end rejects too. Without it, any wrong label
+                counts as a logical error.
+            decoder: Makes that check correct instead of reject.
+            min_gap: As for the class.
+            layout: Whether to put the circuit into ticks before adding noise.
+
+        Returns:
+            The model of the completed circuit.
+
+        Example:
+            >>> circuit = stim.Circuit("X_ERROR(0.1) 0 1")
+            >>> model = CircuitModel.preparation(circuit, Code(["ZZ"]))
+            >>> print(f"{model.rates().acceptance:.2f}")
+            0.82
         """
         if not has_noise(unroll(circuit)):
             noise_model = noise_model or "paper"
@@ -142,7 +178,7 @@ class CircuitModel(CircuitProperties):
             raise JaxqedError("A decoder needs the final check's syndrome. Leave one of them out.")
         whole = completed(_with_noise(circuit, noise_model, p, layout), code, data, final_check)
         own = whole.num_detectors - (decoder is not None) * len(code.generators)
-        return cls(whole, range(own), decoder=decoder)
+        return cls(whole, range(own), decoder=decoder, min_gap=min_gap)
 
     def __repr__(self) -> str:
         return (
@@ -153,39 +189,128 @@ class CircuitModel(CircuitProperties):
     @property
     def circuit(self) -> Source:
         """The circuit or error model, with its noise."""
-        return self._source.copy()
+        return self._given.written.copy()
 
     @property
     def angles(self) -> np.ndarray:
         """The rotations' angles in radians, in order. The noise key "angles" replaces them."""
-        return self.evaluator.angles.copy()
+        return self.evaluator.source.angles.copy()
+
+    @property
+    def left_out(self) -> LeftOut | None:
+        """The faults that a built-in matcher's graph lacks; None for any other decoder."""
+        policy = self.evaluator.policy
+        return policy.decoder.left_out if policy and policy.decoder else None
 
     def rates(
         self, noise: Noise | None = None, *, progress: Callable[[int], None] | None = None
     ) -> CircuitRates:
-        """Acceptance, discard and logical error. Every factor in `noise` defaults to 1.
+        """How many shots are accepted, and how many of those are wrong.
 
-        `progress` is called with the element updates of each wide step as it runs.
+        Args:
+            noise: Factors on the written noise.
+            progress: Called with the element updates of each wide step as it runs.
+
+        Returns:
+            The acceptance, the discard and the logical error.
+
+        Example:
+            >>> model = CircuitModel(stim.DetectorErrorModel("error(0.1) D0\\nerror(0.01) L0"))
+            >>> print(f"{model.rates({'scale': 2.0}).discard:.2f}")
+            0.20
         """
-        found = self._run(type(self.evaluator).rates, noise, progress)
-        self.evaluator.review(found)
+        found = self._run(ExactEvaluator.rates, noise, progress)
         return CircuitRates(found["acceptance"], found["discard"], found["logical_error"])
 
     def observable_errors(
         self, noise: Noise | None = None, *, progress: Callable[[int], None] | None = None
     ) -> jax.Array:
-        """The probability that each observable is flipped, given acceptance."""
-        found = self._run(type(self.evaluator).observable_errors, noise, progress)
-        self.evaluator.review(found)
-        return found["values"]
+        """The logical error, one observable at a time.
+
+        Args:
+            noise: Factors on the written noise.
+            progress: As for `rates`.
+
+        Returns:
+            For each observable, the chance that it is wrong in an accepted shot.
+
+        Example:
+            >>> model = CircuitModel(stim.DetectorErrorModel("error(0.1) L0\\nerror(0.2) L1"))
+            >>> print(model.observable_errors())
+            [0.1 0.2]
+        """
+        return self._run(ExactEvaluator.observable_errors, noise, progress)["values"]
 
     def expectations(
         self, noise: Noise | None = None, *, progress: Callable[[int], None] | None = None
     ) -> jax.Array:
-        """For each observable, the mean of (-1)^parity over the accepted shots."""
-        found = self._run(type(self.evaluator).expectations, noise, progress)
-        self.evaluator.review(found)
-        return found["values"]
+        """The observables' means, which they have even if they are random without noise.
+
+        Args:
+            noise: Factors on the written noise.
+            progress: As for `rates`.
+
+        Returns:
+            For each observable, the mean of (-1)^parity over the accepted shots, after decoding.
+
+        Example:
+            >>> print(CircuitModel(stim.DetectorErrorModel("error(0.1) L0")).expectations())
+            [0.8]
+        """
+        return self._run(ExactEvaluator.expectations, noise, progress)["values"]
+
+    def tradeoff(self, noise: Noise | None = None) -> Tradeoff:
+        """The rates at every cut on the gap, whatever the model's own `min_gap`.
+
+        The gaps are the decoder's own if it reports any, and else the true ones at the decoder's
+        noise. Without a decoder, the optimal one is used.
+
+        Args:
+            noise: Factors on the written noise.
+
+        Returns:
+            The acceptance and the logical error, by rising gap.
+
+        Example:
+            >>> errors = stim.DetectorErrorModel("error(0.1) D0 L0\\nerror(0.2) D0")
+            >>> print(CircuitModel(errors, "none").tradeoff().acceptance)
+            [1.   0.74]
+        """
+        return self.evaluator.tradeoff(self.evaluator.check(noise))
+
+    def posterior(self, events: Any, noise: Noise | None = None) -> jax.Array:
+        """What each shot's detection events say of its observables, before any post-selection.
+
+        Args:
+            events: Booleans by (shot, detector), with a column for every detector.
+            noise: Factors on the written noise.
+
+        Returns:
+            The chance of a flip, by (shot, observable). It is NaN for impossible events.
+
+        Example:
+            >>> errors = stim.DetectorErrorModel("error(0.2) D0 L0\\nerror(0.2) D0")
+            >>> print(CircuitModel(errors).posterior([[True]]))
+            [[0.5]]
+        """
+        return self.evaluator.posterior(self.evaluator.check(noise), events)
+
+    def log_likelihood(self, events: Any, noise: Noise | None = None) -> jax.Array:
+        """How likely each shot's detection events are, before any post-selection.
+
+        Args:
+            events: Booleans by (shot, detector), with a column for every detector.
+            noise: Factors on the written noise.
+
+        Returns:
+            The natural logarithm of each shot's probability.
+
+        Example:
+            >>> model = CircuitModel(stim.DetectorErrorModel("error(0.1) D0"))
+            >>> print(np.exp(model.log_likelihood([[False], [True]])))
+            [0.9 0.1]
+        """
+        return self.evaluator.log_likelihood(self.evaluator.check(noise), events)
 
     def estimated(
         self,
@@ -194,46 +319,30 @@ class CircuitModel(CircuitProperties):
         *,
         noise: Noise | None = None,
         max_seconds: float = 120.0,
+        executor: Executor | None = None,
         progress: Callable[[float], None] | None = None,
     ) -> "EstimatedModel":
-        """A model of any width, whose logical error at `noise` has this relative standard error.
+        """A model of any width, with an error bar. It is found once, and then takes any noise.
 
-        After `max_seconds` it warns, and returns what it has. Otherwise `seed` fixes the result.
-        `progress` is called with the relative error so far, which is infinite at first.
+        Args:
+            precision: The relative standard error wanted of the logical error.
+            seed: Fixes the result, unless time runs out.
+            noise: The noise at which that precision is wanted.
+            max_seconds: After this long it warns, and returns what it has.
+            executor: Where a decoder's batches run. The default is this machine's cores.
+            progress: Called with the relative error so far, which is infinite at first.
+
+        Returns:
+            A model whose `rates` have a `standard_error`, and say whether it is `reliable`.
+
+        Example:
+            >>> errors = stim.DetectorErrorModel("error(0.01) D0 L0\\nerror(0.01) D0")
+            >>> estimate = CircuitModel(errors).estimated()  # doctest: +SKIP
+            >>> print(f"{estimate.rates().logical_error:.0e}")  # doctest: +SKIP
+            1e-04
         """
-        from jaxqed.models.circuit.estimate import estimate
-
-        if self.decoder is not None:
-            raise JaxqedError(
-                "An estimate cannot use a decoder. Leave it out, or sample "
-                "(model.sampled, --sample)."
-            )
-        plain = undecoded_evaluator(
-            clifford_source(self._source, "An estimate"), self.evaluator.selection
-        )
-        assert isinstance(plain, ExactEvaluator)
-        plain.require_definite(plain.error_rows)
-        return estimate(
-            plain, noise, precision=precision, seed=seed, max_seconds=max_seconds, progress=progress
-        )
-
-    def tradeoff(self, noise: Noise | None = None) -> Tradeoff:
-        """Acceptance and logical error as doubtful syndromes are rejected, by rising gap.
-
-        The gaps are those at the decoder's own noise. Without a decoder, the optimal one is used.
-        """
-        evaluator = self.evaluator
-        if not isinstance(evaluator, DecodingEvaluator):
-            evaluator = decoding_evaluator(self._source, evaluator.selection, "optimal", None)
-        return evaluator.tradeoff(evaluator.check(noise))
-
-    def posterior(self, events: Any, noise: Noise | None = None) -> jax.Array:
-        """For Boolean `events` by (shot, detector), the chance that each observable is flipped."""
-        return self._likelihoods().posterior(self._cases(noise), events)
-
-    def log_likelihood(self, events: Any, noise: Noise | None = None) -> jax.Array:
-        """The log probability of each shot's detection events, before any post-selection."""
-        return self._likelihoods().log_likelihood(self._cases(noise), events)
+        search = approximate.Search(precision, seed, max_seconds, executor, progress)
+        return approximate.estimated(self._given, self.evaluator, noise, search)
 
     def sampled(
         self,
@@ -241,42 +350,42 @@ class CircuitModel(CircuitProperties):
         noise: Noise | None = None,
         *,
         seed: int = 0,
+        tradeoff: bool = False,
+        executor: Executor | None = None,
         progress: Callable[[int], None] | None = None,
-    ) -> SampledRates:
-        """The rates among Stim's samples after decoding, for too many decoded detectors."""
-        shots, seed, evaluator = as_count(shots, "shots", 1), as_count(seed, "seed"), self.evaluator
-        if seed >> 64:
-            raise JaxqedError(f"seed is {seed}. Stim takes one below 2^64.")
-        if is_traced(noise):
-            raise JaxqedError("Sampling needs concrete noise. Call it outside jit, grad and vmap.")
-        source, predict = clifford_source(self._source, "Sampling"), None
-        written = np.asarray(evaluator.noise.written(self._at_written_angles(noise)), float)
-        if isinstance(evaluator, DecodingEvaluator):
-            predict = evaluator.predict or partial(
-                likeliest,
-                self._likelihoods().shots(range(self.observables)),
-                evaluator.cases(evaluator.built_for),
-            )
-        noisy = source_at(source, evaluator.table, written)
-        return sampled_rates(noisy, evaluator.selection, predict, shots, seed, progress)
+    ) -> SampledRun:
+        """The frequencies among Stim's samples, after decoding and any cut on the gap.
 
-    def _likelihoods(self) -> Likelihoods:
-        assert self.evaluator.likelihoods
-        return self.evaluator.likelihoods
+        Args:
+            shots: How many to draw, rejected ones included.
+            noise: Factors on the written noise.
+            seed: Fixes the result, on any number of workers.
+            tradeoff: Whether to find true gaps for the result's `tradeoff()`, if the decoder
+                reports none of its own.
+            executor: Where the batches run. The default is this machine's cores.
+            progress: Called with the shots of each batch as it ends.
 
-    def _at_written_angles(self, noise: Noise | None) -> dict[str, Any]:
-        return self.evaluator.noise.checked(noise)
+        Returns:
+            The counts and their frequencies, with an interval for the logical error.
 
-    def _cases(self, noise: Noise | None) -> jax.Array:
-        return jitted(type(self.evaluator).cases, self.evaluator)(self._at_written_angles(noise))
+        Example:
+            >>> model = CircuitModel(stim.DetectorErrorModel("error(0.1) D0\\nerror(0.01) L0"))
+            >>> print(f"{model.sampled(10**5).acceptance:.2f}")
+            0.90
+        """
+        draw = approximate.Draw(shots, seed, tradeoff, executor, progress)
+        return approximate.sampled(self._given, self.evaluator, noise, draw)
 
     def _run(self, method: Callable[..., Any], noise: Any, progress: Progress | None) -> Any:
         settings = self.evaluator.check(noise)
-        return reporting(progress, partial(jitted(method, self.evaluator), settings))
+        found = reporting(progress, partial(jitted(method, self.evaluator), settings))
+        self.evaluator.review(found)
+        return found
 
 
-def _rebuilt(cls: type, kind: type, text: str, postselect: list[str], options: Any) -> CircuitModel:
-    return cls(kind(text), postselect, **options)
+def _rebuilt(cls: type, kind: Any, text: str, postselect: list[str], options: Any) -> CircuitModel:
+    """Stored pickles name this function. In older ones, `kind` is Stim's class itself."""
+    return cls(_KINDS.get(kind, kind)(text), postselect, **options)
 
 
 def _with_noise(

@@ -1,7 +1,7 @@
 """Which detectors and observables of a circuit reject a shot."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,17 +12,43 @@ from jaxqed.errors import JaxqedError, shorten, unknown, warn
 
 Postselection = str | Iterable[Any] | Callable[[int, tuple[float, ...]], bool]
 
-_TARGET = re.compile(r"\s*([DL]?)([0-9]{1,12})\s*", re.IGNORECASE)
+_TARGET = re.compile(r"\s*([DL]?)([0-9]{1,12})\s*(?:=\s*([01])\s*)?", re.IGNORECASE)
 
 
 class Selection(NamedTuple):
-    """The indices of what must keep its noiseless value for a shot to be accepted."""
+    """The indices of what decides whether a shot is accepted.
+
+    Each must keep its usual value, unless `values` names it, as in ("L1", 1), with another.
+    """
 
     detectors: tuple[int, ...]
     observables: tuple[int, ...] = ()
+    values: tuple[tuple[str, int], ...] = ()
 
     def names(self) -> list[str]:
-        return [*(f"D{i}" for i in self.detectors), *(f"L{j}" for j in self.observables)]
+        """The same selection, as `postselect` takes it."""
+        names = [*(f"D{i}" for i in self.detectors), *(f"L{j}" for j in self.observables)]
+        values = dict(self.values)
+        return [f"{name}={values[name]}" if name in values else name for name in names]
+
+    def rows(self, detectors: int, observables: int) -> "Rows":
+        """The same in a table with so many detectors, and then so many observables."""
+        rejecting = set(self.observables)
+        return Rows(
+            required=(*self.detectors, *(detectors + j for j in self.observables)),
+            judged=tuple(detectors + j for j in range(observables) if j not in rejecting),
+            chosen={
+                int(name[1:]) + detectors * (name[0] == "L"): bool(v) for name, v in self.values
+            },
+        )
+
+
+class Rows(NamedTuple):
+    """The `required` rows reject a shot, and a flip of any `judged` row makes it wrong."""
+
+    required: tuple[int, ...]
+    judged: tuple[int, ...]
+    chosen: Mapping[int, bool]  # the parity that some of the required rows must have
 
 
 def selection_of(source: Source, which: Postselection, packed: Any = None) -> Selection:
@@ -63,23 +89,32 @@ def _unpacked(packed: Any, count: int) -> tuple[int, ...]:
 
 
 def _named(source: Source, items: list[Any]) -> Selection:
-    detectors, observables = [], set()
+    detectors = []
+    observables = set()
+    values: dict[str, str | None] = {}
     for item in items:
         if not (match := _TARGET.fullmatch(str(item))):
             raise JaxqedError(
                 f"Cannot post-select on {shorten(repr(item))}. Name detectors and observables "
-                "like 'D0' and 'L1'."
+                "like 'D0' and 'L1', or with the parity that they must have, like 'L1=1'."
             )
-        if match[1].upper() != "L":
-            detectors.append(int(match[2]))
-        elif int(match[2]) < source.num_observables:
-            observables.add(int(match[2]))
+        kind, index = match[1].upper() or "D", int(match[2])
+        if values.setdefault(f"{kind}{index}", match[3]) != match[3]:
+            raise JaxqedError(f"The post-selection gives {kind}{index} two conditions. Keep one.")
+        if kind == "D":
+            detectors.append(index)
+        elif index < source.num_observables:
+            observables.add(index)
         else:
             raise JaxqedError(
                 f"Cannot post-select on {item}: the circuit has {source.num_observables} "
                 "observables, numbered from L0."
             )
-    return Selection(_selected_detectors(source, detectors), tuple(sorted(observables)))
+    return Selection(
+        _selected_detectors(source, detectors),
+        tuple(sorted(observables)),
+        tuple(sorted((name, int(value)) for name, value in values.items() if value)),
+    )
 
 
 def _selected_detectors(source: Source, which: Postselection) -> tuple[int, ...]:

@@ -13,8 +13,8 @@ from jaxqed.codes.code import Code
 from jaxqed.codes.paulis import error_columns, product, vector
 from jaxqed.errors import JaxqedError, warn
 from jaxqed.faults.clifford import circuit_faults
+from jaxqed.faults.coherent import noiseless_means
 from jaxqed.faults.labels import Labels
-from jaxqed.models.circuit.coherent import noiseless_means
 
 _SEARCHED_QUBITS, _SEARCH_STEPS = 64, 20_000
 _RANDOM, _NEARLY_FIXED = 1e-4, 0.9  # sizes of a noiseless mean

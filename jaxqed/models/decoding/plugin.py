@@ -1,25 +1,22 @@
 """The optimal decoder, for sinter."""
 
-import jax.numpy as jnp
 import numpy as np
 import sinter
 import stim
 
 from jaxqed.faults.error_models import error_model_faults
-from jaxqed.models.decoding.shots import Shots, likeliest
+from jaxqed.models.decoding.policy import ByLikelihood
 
 
 class _Compiled(sinter.CompiledDecoder):
     def __init__(self, dem: stim.DetectorErrorModel) -> None:
         table = error_model_faults(dem)
-        self._shots, self._cases = (
-            Shots(table, range(table.observables)),
-            jnp.asarray(table.written),
-        )
+        self._detectors = table.detectors
+        self._decode = ByLikelihood(table, table.written)
 
     def decode_shots_bit_packed(self, *, bit_packed_detection_event_data: np.ndarray) -> np.ndarray:
-        events = np.unpackbits(bit_packed_detection_event_data, 1, self._shots.detectors, "little")
-        return np.packbits(likeliest(self._shots, self._cases, events > 0), 1, bitorder="little")
+        events = np.unpackbits(bit_packed_detection_event_data, 1, self._detectors, "little")
+        return np.packbits(self._decode(events > 0).flips, 1, bitorder="little")
 
 
 class OptimalDecoder(sinter.Decoder):
@@ -30,5 +27,13 @@ class OptimalDecoder(sinter.Decoder):
 
 
 def sinter_decoders() -> dict[str, sinter.Decoder]:
-    """The optimal decoder as a `sinter.Decoder` named "jaxqed", for sinter's `custom_decoders`."""
+    """The optimal decoder as a `sinter.Decoder` named "jaxqed", for sinter's `custom_decoders`.
+
+    Returns:
+        A dict from that name to the decoder.
+
+    Example:
+        >>> list(sinter_decoders())
+        ['jaxqed']
+    """
     return {"jaxqed": OptimalDecoder()}

@@ -1,31 +1,34 @@
 """The likelihood of a shot's detection events, and the posterior of its observables.
 
-Events only move the target from zero to another mask. Certain flips of a few faults move it back,
-so one plan, as narrow as full post-selection, serves every shot.
+Events only move the target of the sum, so one plan, as narrow as full post-selection, serves every
+shot.
 """
 
-from collections.abc import Sequence
-from functools import cached_property, partial
+from collections.abc import Collection
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqed import gf2, limits
+from jaxqed import limits
 from jaxqed.arguments import is_traced
-from jaxqed.engine.convolution import matmul
-from jaxqed.engine.cost import require_affordable
-from jaxqed.engine.execute import execute
-from jaxqed.engine.planning import Plan, build_plan, schedule
-from jaxqed.engine.problem import FLIP, Channel, Problem
 from jaxqed.errors import JaxqedError, shorten
-from jaxqed.faults.table import FaultTable
+from jaxqed.faults.source import FaultSource, Point
+from jaxqed.models.circuit.joint import Joint
+from jaxqed.models.circuit.marginals import KEPT_OBSERVABLES, flip_chances
 from jaxqed.models.compilation import compiled
 
+# Shots are run in batches of one of two sizes, so that any number of them compiles at most twice.
 _FEW_SHOTS, _MANY_SHOTS = 8, 128
 _BATCH_BYTES = 2**28
-_TYPICAL_SHOTS = 1000  # how often the plan is taken to run, which sets the effort of its search
+_WIDEST_BATCHED = 20  # bits; one wider register already fills the caches
+_REFUSAL = (
+    "The likelihood of one shot",
+    "The posterior, the optimal decoder and a syndrome's true gap all need it. Use fewer rounds, "
+    "or to decode, 'gap-matching', which reports its own gaps.",
+)
 
 
 def checked_events(events: Any, detectors: int) -> Any:
@@ -53,84 +56,111 @@ def distinct_events(events: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return events[first], which
 
 
-class Shots:
+class Shots(Joint):
     """The distribution of some observables beside each shot's events."""
 
-    def __init__(self, table: FaultTable, observables: Sequence[int]) -> None:
-        self.keep, self.detectors = len(observables), table.detectors
-        rows = [*(table.detectors + j for j in observables), *range(table.detectors)]
-        channels = table.channels_over(rows)
-        masks = dict.fromkeys(mask for channel in channels for mask in channel.basis)
-        span, self._flips = gf2.Span(), []
-        for mask in sorted(masks, key=len):
-            if span.add(gf2.vector(mask) >> self.keep, 1 << len(span)):
-                self._flips.append(mask)
-        for row in range(table.detectors):
-            span.add(1 << row)
-        self._solutions = [span.reduce(1 << row)[1] for row in range(table.detectors)]
-        flips = [Channel((mask,), (1,), FLIP - i) for i, mask in enumerate(self._flips)]
-        self.schedule = schedule(Problem(channels + flips, self.keep, runs=_TYPICAL_SHOTS))
+    runs = 1000  # about how many different syndromes a data set has
 
-    @cached_property
-    def _plan(self) -> Plan:
-        require_affordable(
-            self.schedule.cost,
-            "The likelihood of one shot",
-            "Use fewer rounds, or another decoder with sampling (model.sampled, --sample).",
-        )
-        return build_plan(self.schedule)
+    def __init__(self, source: FaultSource, observables: tuple[int, ...]) -> None:
+        super().__init__(source, observables, tuple(range(source.table.detectors)), {}, _REFUSAL)
+        self.question = self.question._replace(targeted=True)
 
-    def __call__(self, cases: jax.Array, events: Any) -> tuple[Any, Any]:
+    def each(self, point: Point, events: Any) -> tuple[Any, Any]:
         """For each shot, a table over the observables and the logarithm of a factor on it."""
+        self.summation.require_affordable()
         which: Any = slice(len(events))
         if not is_traced(events):
             events, which = distinct_events(events)
-        most = min(_BATCH_BYTES, limits.memory_limit()) // (
-            self._plan.schedule.cost.memory // 8 + 1
-        )
-        size = _FEW_SHOTS if len(events) <= 4 * _FEW_SHOTS else _MANY_SHOTS
-        size = 1 if self.schedule.cost.width > 20 else max(1, min(size, most))
-        padding = ((0, -len(events) % size if len(events) else size), (0, 0))
-        padded = (jnp if is_traced(events) else np).pad(events, padding)
-        batches = padded.reshape(len(padded) // size, size, self.detectors)
-        ends: Any
+        size = self._batch_size(len(events))
+        spare = -len(events) % size if len(events) else size
+        padded = (jnp if is_traced(events) else np).pad(events, ((0, spare), (0, 0)))
+        batches = padded.reshape(len(padded) // size, size, events.shape[1])
+        tables: Any
         logs: Any
-        if not is_traced((events, cases)):
-            parts = [_batch(self, cases, batch) for batch in batches]
-            ends, logs = (np.concatenate(column) for column in zip(*parts, strict=True))
+        if is_traced((events, point)):
+            tables, logs = _batches(self, point, batches)
         else:
-            ends, logs = _batches(self, cases, batches)
-        return ends[which], logs[which]
+            parts = [_batch(self, point, batch) for batch in batches]
+            tables, logs = (np.concatenate(column) for column in zip(*parts, strict=True))
+        return tables[which], logs[which]
 
-    def batches(self, cases: jax.Array, events: jax.Array) -> tuple[jax.Array, jax.Array]:
-        ends, logs = jax.lax.map(jax.checkpoint(partial(self.batch, cases)), events)
-        return ends.reshape(-1, ends.shape[-1]), logs.ravel()
+    def _batch_size(self, shots: int) -> int:
+        if self.cost.width > _WIDEST_BATCHED:
+            return 1
+        # Much of a narrow plan's memory is its tables, which the shots of a batch share.
+        room = min(_BATCH_BYTES, limits.memory_limit()) // (self.cost.memory // 8 + 1)
+        return max(1, min(_FEW_SHOTS if shots <= 4 * _FEW_SHOTS else _MANY_SHOTS, room))
 
-    def batch(self, cases: jax.Array, events: jax.Array) -> tuple[jax.Array, jax.Array]:
-        solutions = np.zeros((self.detectors, len(self._flips)))
-        masks = np.zeros((len(self._flips), self.keep + self.detectors))
-        for row, solution in zip(solutions, self._solutions, strict=True):
-            row[list(gf2.set_bits(solution))] = 1
-        for row, mask in zip(masks, self._flips, strict=True):
-            row[list(mask)] = 1
-        flips = matmul(events.astype(float), solutions) % 2
-        moved = (matmul(flips, masks) % 2).astype(np.int32)
-        possible = (moved[:, self.keep :] == events).all(1, keepdims=True)
-        offsets = (moved[:, : self.keep] << np.arange(self.keep)[None]).sum(1, keepdims=True)
-        state = jax.vmap(lambda own: execute(self._plan, cases, flips=own))(flips.astype(np.int32))
-        ends = jnp.take_along_axis(state.register, np.arange(1 << self.keep)[None] ^ offsets, 1)
-        return ends * possible + 0 * jax.lax.stop_gradient(cases.sum()), state.log_weight
+    def batches(self, point: Point, events: jax.Array) -> tuple[jax.Array, jax.Array]:
+        tables, logs = jax.lax.map(jax.checkpoint(partial(self.batch, point)), events)
+        return tables.reshape(-1, tables.shape[-1]), logs.ravel()
 
-
-_batch, _batches = compiled(Shots.batch), compiled(Shots.batches)
+    def batch(self, point: Point, events: jax.Array) -> tuple[jax.Array, jax.Array]:
+        assert self.targets
+        flipped = jnp.pad(events, ((0, 0), (len(self.question.kept), 0)))
+        state = jax.vmap(partial(self.at, point))(self.targets.moves(flipped ^ self.target[None]))
+        return state.register, state.log_weight
 
 
-def likeliest(shots: Shots, cases: jax.Array, events: np.ndarray) -> np.ndarray:
-    """The optimal decoder's flips for each shot."""
-    return best_columns(shots(cases, events)[0])[:, None] >> np.arange(shots.keep) & 1 == 1
+_batch = compiled(Shots.batch)
+_batches = compiled(Shots.batches)
+
+
+class Likelihoods:
+    """What single shots say of the observables, and of the noise.
+
+    The rows in `exempt` need no usual value: if they are random, a parity of 1 counts as a flip.
+    """
+
+    def __init__(self, source: FaultSource, exempt: Collection[int]) -> None:
+        self._source = source
+        self._exempt = exempt
+        self._plans: dict[tuple[int, ...], Shots] = {}
+
+    def _tables(self, observables: tuple[int, ...], point: Point, events: Any) -> tuple[Any, Any]:
+        events = checked_events(events, self._source.table.detectors)
+        if observables not in self._plans:
+            shots = Shots(self._source, observables)
+            shots.summation.require_affordable()
+            rows = shots.question.required + observables
+            self._source.require_definite(row for row in rows if row not in self._exempt)
+            self._plans[observables] = shots
+        return self._plans[observables].each(point, events)
+
+    def log_likelihood(self, point: Point, events: Any) -> jax.Array:
+        return _log_totals(*self._tables((), point, events))
+
+    def posterior(self, point: Point, events: Any) -> tuple[jax.Array, jax.Array]:
+        """The chance of a flip by (shot, observable), and each shot's log likelihood."""
+        first = self._source.table.detectors
+        stop = first + self._source.table.observables
+        parts = []
+        for start in range(first, max(stop, first + 1), KEPT_OBSERVABLES):
+            observables = tuple(range(start, min(start + KEPT_OBSERVABLES, stop)))
+            tables, logs = self._tables(observables, point, events)
+            parts.append(_flip_chances(tables))
+        return jnp.concatenate(parts, 1), _log_totals(tables, logs)
+
+
+_flip_chances = jax.jit(jax.vmap(flip_chances))
+
+
+@jax.jit
+def _log_totals(tables: jax.Array, logs: jax.Array) -> jax.Array:
+    totals = tables.sum(1)
+    impossible = totals <= 0
+    return jnp.where(impossible, -jnp.inf, jnp.log(jnp.where(impossible, 1, totals)) + logs)
 
 
 def best_columns(table: np.ndarray) -> np.ndarray:
     """The first of each row's largest entries. Rounding, which differs by plan, settles no tie."""
     tie = 1e-10 if table.dtype == np.float64 else 1e-4
     return (table >= (1 - tie) * table.max(1, keepdims=True)).argmax(1)
+
+
+def gaps_of(table: np.ndarray) -> np.ndarray:
+    """The logarithm of the ratio of each row's two largest entries. NaN for a row of zeros."""
+    padded = np.pad(table, ((0, 0), (0, int(table.shape[1] == 1))))
+    second, first = np.partition(padded, -2, 1)[:, -2:].T
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.log(first) - np.log(second)

@@ -171,7 +171,7 @@ def test_bad_spellings(text, message):
 
 
 def test_stand_ins_are_never_taken_for_clifford_gates():
-    with pytest.raises(jaxqed.JaxqedError, match="only Clifford"):
+    with pytest.raises(jaxqed.JaxqedError, match="multiple of pi/2"):
         jaxqed.CycleModel(jaxqed.Code.named("4,2,2"), gate=stim.Circuit("I[R_Z(theta=0.1*pi)] 0"))
     with pytest.warns(jaxqed.JaxqedWarning, match="ignored"):
         model_of("I_ERROR[leakage](0.1) 0")
@@ -219,7 +219,7 @@ def test_a_misspelt_rotation_is_refused(tag):
 
 
 def test_noiseless_values_are_found_without_room_for_a_gradient(monkeypatch):
-    monkeypatch.setattr("jaxqed.models.circuit.coherent._ROW_BYTES", 0)
+    monkeypatch.setattr("jaxqed.faults.coherent._ROW_BYTES", 0)
     reads = "M 0 1|DETECTOR rec[-2]|L(0) rec[-1]"
     rates = including(f"R_X(0.875) 0|R_Y(0.125) 1|{reads}").rates()
     close([rates.discard, rates.logical_error], np.sin(np.pi / 16) ** 2)

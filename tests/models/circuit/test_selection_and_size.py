@@ -6,7 +6,7 @@ import pytest
 import stim
 
 import jaxqed
-from jaxqed.faults import differences
+from jaxqed.faults import pauli
 from jaxqed.models.compilation import jitted
 from tests.reference import generate
 from tests.support import close
@@ -103,7 +103,7 @@ def test_differencing_accepts_the_same_shots(seed, monkeypatch):
     check = jaxqed.CycleModel(jaxqed.Code.named("4,2,2")).to_stim({"eps": 0.01}, 1, 12)
     chosen = np.flatnonzero(np.random.default_rng(seed).random(24) < 0.8).tolist()
     wanted = jaxqed.CircuitModel(check, chosen)
-    monkeypatch.setattr(differences, "_FEW_DETECTORS", 0)
+    monkeypatch.setattr(pauli, "FEW_DETECTORS", 0)
     found = jaxqed.CircuitModel(check + stim.Circuit("TICK"), chosen)
     assert found.evaluator.table.channels != wanted.evaluator.table.channels
     close(pair(found), pair(wanted), 1e-11)
@@ -115,7 +115,7 @@ def test_many_alike_observables_share_a_plan():
     model = jaxqed.CircuitModel(stim.Circuit("\n".join(lines)))
     errors = jax.jit(model.observable_errors)()
     close(errors[::2], p)
-    assert not errors[1::2].any() and len(model.evaluator.contractions._groups) <= 2
+    assert not errors[1::2].any() and len(model.evaluator._outcomes({})._marginals.kinds) <= 2
 
 
 def test_a_batch_of_gradients_that_cannot_fit_is_refused(monkeypatch):

@@ -208,9 +208,8 @@ def fails(events):
             lambda: CircuitModel(memory(rounds=5), "none", decoder="optimal").rates(),
             "40 detectors.*--sample",
         ),
-        (lambda: CircuitModel(stim.Circuit("S[T] 0"), decoder="optimal"), "only Clifford"),
-        (lambda: CircuitModel(repetition(), decoder="optimal").estimated(), "cannot use a decoder"),
-        (lambda: CircuitModel(stim.Circuit("S[T] 0")).estimated(), "rotation"),
+        (lambda: CircuitModel(stim.Circuit("S[T] 0")).estimated(), "no Clifford gate"),
+        (lambda: CircuitModel(repetition(), min_gap=3), "without a decoder"),
     ],
 )
 def test_clear_errors(job, message):
