@@ -21,12 +21,16 @@ class Automorphisms:
                 f"{code.name} is a subsystem code, whose symmetries are not searched. "
                 "Use approximate_lumping on its kernel."
             )
-        self.n, self.k = code.n, code.k
+        self.n = code.n
+        self.k = code.k
         self.columns = paulis.error_columns([*code.logicals, *code.generators])
         self._colours = self._pair_colours()
 
     def _pair_colours(self) -> np.ndarray:
         """An invariant of each pair of qubits, from the weights of the Paulis that cover them."""
+        # Row s is the product of the logicals and generators in the subset s. Its kind is its
+        # weight and whether it holds a logical, which no symmetry changes. A colour is a random
+        # hash of the kinds and letters that the products have on two qubits.
         products = np.arange(1 << self.n)[:, None]
         bits = np.bitwise_count(products & np.array(self.columns)) & 1
         letters = (bits[:, ::2] + 2 * bits[:, 1::2]).astype(int)
@@ -85,7 +89,8 @@ def _after(second: Permutation, first: Permutation) -> Permutation:
 
 def _transversal(point: int, generators: list[Permutation], n: int) -> dict[int, Permutation]:
     """For each image of `point` under the group, an element that sends it there."""
-    found, queue = {point: tuple(range(n))}, [point]
+    found = {point: tuple(range(n))}
+    queue = [point]
     for here in queue:
         for generator in generators:
             if generator[here] not in found:
@@ -104,6 +109,7 @@ def group_order(generators: list[Permutation], n: int) -> int:
         for generator in generators:
             for here, element in cosets.items():
                 moved = _after(_inverse(cosets[generator[here]]), _after(generator, element))
+                # Keep one generator for each first move i -> j, and cancel that move in the others.
                 while key := next(((i, j) for i, j in enumerate(moved) if i != j), None):
                     moved = _after(_inverse(kept.setdefault(key, moved)), moved)
         generators = list(kept.values())

@@ -12,13 +12,17 @@ class LightestErrors:
         pairs = zip(effects[::2], effects[1::2], strict=True)
         self._moves = [move for x, z in pairs for move in (x, z, x ^ z)]
         self.weights = np.full(1 << bits, -1)  # -1 where no error has the effect
-        self._last = np.zeros(1 << bits, int)
-        self.weights[0], frontier, weight = 0, np.zeros(1, int), 0
+        self._last = np.zeros(1 << bits, int)  # the move that first reached each effect
+        self.weights[0] = 0
+        frontier = np.zeros(1, int)
+        weight = 0
         while len(frontier):
             weight += 1
             for i, move in enumerate(self._moves):
-                new = (frontier ^ move)[self.weights[frontier ^ move] < 0]
-                self.weights[new], self._last[new] = weight, i
+                reached = frontier ^ move
+                new = reached[self.weights[reached] < 0]
+                self.weights[new] = weight
+                self._last[new] = i
             frontier = np.flatnonzero(self.weights == weight)
 
     def error(self, effect: int) -> str:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import stim
@@ -19,6 +19,12 @@ _FACTOR = re.compile(r"([IXYZ])_?([0-9]+)")
 PauliLike: TypeAlias = str | stim.PauliString
 
 
+class _Parsed(NamedTuple):
+    where: str
+    pauli: stim.PauliString
+    is_sparse: bool  # whether it was written with qubit indices, and so has no length of its own
+
+
 def require_code_size(qubits: int) -> None:
     limits.require_at_most(qubits, limits.CODE_QUBITS, "qubits in the code", "Use a smaller code.")
 
@@ -27,13 +33,13 @@ def parse_paulis(
     groups: list[list[tuple[str, PauliLike]]], qubits: int | None = None
 ) -> list[list[stim.PauliString]]:
     """Parse groups of (description, Pauli) to one common length, padding only sparse ones."""
-    parsed = [[(where, *_parse(pauli, where)) for where, pauli in group] for group in groups]
+    parsed = [[_parse(pauli, where) for where, pauli in group] for group in groups]
     entries = [entry for group in parsed for entry in group]
     dense = [(where, len(pauli)) for where, pauli, sparse in entries if not sparse]
     if qubits is not None:
         require_code_size(qubits)
         dense.insert(0, ("the code", qubits))
-    owner, n = dense[0] if dense else ("", max((len(entry[1]) for entry in entries), default=0))
+    owner, n = dense[0] if dense else ("", max((len(entry.pauli) for entry in entries), default=0))
     if n == 0:
         raise JaxqedError("A code needs at least one qubit. Give stabilizers such as XXXX, ZZZZ.")
     for where, pauli, sparse in entries:
@@ -52,13 +58,12 @@ def parse_paulis(
     return [[p + stim.PauliString(n - len(p)) for _, p, _ in group] for group in parsed]
 
 
-def _parse(pauli: PauliLike, where: str) -> tuple[stim.PauliString, bool]:
-    """The Pauli, and whether it was written with qubit indices."""
+def _parse(pauli: PauliLike, where: str) -> _Parsed:
     if isinstance(pauli, stim.PauliString):
         if pauli.sign.imag:
             raise JaxqedError(f"{where} ({shorten(pauli)}) is not Hermitian. Use sign + or -.")
         require_code_size(len(pauli))
-        return pauli.copy(), False
+        return _Parsed(where, pauli.copy(), is_sparse=False)
     if not isinstance(pauli, str):
         raise JaxqedError(
             f"{where} is {shorten(repr(pauli))}, not a string or stim.PauliString. "
@@ -74,7 +79,7 @@ def _parse(pauli: PauliLike, where: str) -> tuple[stim.PauliString, bool]:
     body = body.upper()
     if _DENSE.fullmatch(body):
         require_code_size(len(body))
-        return stim.PauliString(sign + body), False
+        return _Parsed(where, stim.PauliString(sign + body), is_sparse=False)
     if not _SPARSE.fullmatch(body):
         raise JaxqedError(
             f"Cannot read {where} ({shorten(pauli)!r}) as a Pauli. "
@@ -89,7 +94,8 @@ def _parse(pauli: PauliLike, where: str) -> tuple[stim.PauliString, bool]:
     length = max(factors)[0] + 1
     require_code_size(length)
     letters = dict(factors)
-    return stim.PauliString(sign + "".join(letters.get(q, "I") for q in range(length))), True
+    dense = "".join(letters.get(qubit, "I") for qubit in range(length))
+    return _Parsed(where, stim.PauliString(sign + dense), is_sparse=True)
 
 
 def require_one_pauli(entry: str, where: str) -> None:
@@ -134,7 +140,8 @@ def binary_matrix(matrix: Any, name: str) -> np.ndarray:
 
 
 def css_paulis(hx: Any, hz: Any, names: Sequence[str] = ("hx", "hz")) -> list[stim.PauliString]:
-    xs, zs = binary_matrix(hx, names[0]), binary_matrix(hz, names[1])
+    xs = binary_matrix(hx, names[0])
+    zs = binary_matrix(hz, names[1])
     if len(xs) and len(zs) and xs.shape[1] != zs.shape[1]:
         raise JaxqedError(
             f"{names[0]} has {xs.shape[1]} columns and {names[1]} has {zs.shape[1]}. "

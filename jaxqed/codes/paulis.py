@@ -70,8 +70,10 @@ def standard_form(paulis: Sequence[stim.PauliString]) -> dict[int, stim.PauliStr
     done: dict[int, tuple[int, int]] = {}
     for key in sorted(span.rows):
         bits, subset = span.rows[key]
-        for pivot in gf2.set_bits(bits & pivots ^ 1 << (key - 1)):
-            bits, subset = bits ^ done[pivot][0], subset ^ done[pivot][1]
+        for pivot in gf2.set_bits((bits & pivots) ^ (1 << (key - 1))):
+            other_bits, other_subset = done[pivot]
+            bits ^= other_bits
+            subset ^= other_subset
         done[key - 1] = bits, subset
     return {pivot: product(paulis, subset, len(paulis[0])) for pivot, (_, subset) in done.items()}
 

@@ -26,7 +26,8 @@ class Matrix(NamedTuple):
 
 def matrix_or_text(path: str | os.PathLike[str]) -> Matrix | str:
     """The matrix in a file of one of these formats, or else the file's text."""
-    data, source = read_bytes(path), str(path)
+    data = read_bytes(path)
+    source = str(path)
     if data.startswith(b"\x93NUMPY"):
         return Matrix(_npy(data, source))
     if data.startswith(b"PK\x03\x04"):
@@ -114,22 +115,24 @@ def _alist(text: str, source: str) -> np.ndarray:
     if bad := next((word for word in words if not re.fullmatch("[0-9]{1,9}", word)), None):
         raise refused(f"{shorten(bad)!r} is not a whole number")
     numbers = np.array(words, int)
-    n, m = map(int, [*numbers, 0, 0][:2])
-    _require_size(m, n, source)
-    weights, entries = numbers[4 : 4 + n + m], numbers[4 + n + m :]
+    columns, rows = map(int, [*numbers, 0, 0][:2])
+    _require_size(rows, columns, source)
+    # After four numbers come the weight of each column and of each row, and then their lists.
+    weights, entries = np.split(numbers[4:], [columns + rows])
     entries = entries[entries > 0] - 1  # Zeros only pad the lists.
-    if not n or len(weights) < n + m or weights.sum() != len(entries):
+    if not columns or len(weights) < columns + rows or weights.sum() != len(entries):
         raise refused("the lists do not match the weights")
-    owners = np.repeat(np.arange(n + m), weights)
-    by_column = {(i, j) for j, i in zip(owners, entries, strict=True) if j < n}
-    if by_column != {(i - n, j) for i, j in zip(owners, entries, strict=True) if i >= n}:
+    listed = list(zip(np.repeat(np.arange(columns + rows), weights), entries, strict=True))
+    by_column = {(entry, owner) for owner, entry in listed if owner < columns}
+    by_row = {(owner - columns, entry) for owner, entry in listed if owner >= columns}
+    if by_column != by_row:
         raise refused("the columns' lists and the rows' lists disagree")
-    if m > n:
+    if rows > columns:
         warn(
-            f"{source} is read as {m} checks on {n} columns, since an alist gives the columns "
-            "first. If it was written the other way round, save its transpose."
+            f"{source} is read as {rows} checks on {columns} columns, since an alist gives the "
+            "columns first. If it was written the other way round, save its transpose."
         )
-    matrix = np.zeros((m, n), bool)
+    matrix = np.zeros((rows, columns), bool)
     for place in by_column:
         matrix[place] = True
     return matrix

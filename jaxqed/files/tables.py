@@ -15,7 +15,7 @@ _SUMMARY = re.compile(r"(?:(?:grand |sub)?total|sum|mean|average)s?:?", re.IGNOR
 _LABEL = re.compile(r"#(?: ?[0-9]|\w)")
 _PLAIN = re.compile(r"[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][+-]?[0-9]{1,3})?")
 _GROUPED = re.compile(
-    r"\+?[1-9][0-9]{0,2}([., '_\u2019])[0-9]{3}(?:\1[0-9]{3})*(?:(?!\1)([.,][0-9]+))?"
+    r"\+?[1-9][0-9]{0,2}(?P<mark>[., '_\u2019])[0-9]{3}(?:\1[0-9]{3})*(?:(?!\1)([.,][0-9]+))?"
 )
 
 
@@ -30,13 +30,15 @@ class Row(NamedTuple):
         return float(self._decimal(column, whole=False))
 
     def count(self, column: str) -> int:
-        value, text = self._decimal(column, whole=True), self.cells[column]
+        value = self._decimal(column, whole=True)
+        text = self.cells[column]
         if value < 0 or value != value.to_integral_value() or value >= 2**63:
             raise JaxqedError(
                 f"On {self.where}, {column} is {text}. Give a whole count, 0 or more."
             )
         _, digits, exponent = value.normalize().as_tuple()
-        if "e" in text.lower() and len(digits) > 2 and int(exponent) > 0 and "E+" in text:
+        # 1E+6 and 2.5E+6 are round numbers as typed, but 1.234E+11 is a longer one cut short.
+        if "E+" in text and len(digits) > 2 and int(exponent) > 0:
             raise JaxqedError(
                 f"On {self.where}, {column} is {text}, which a spreadsheet may have rounded. "
                 "Save the column with all its digits."
@@ -45,18 +47,21 @@ class Row(NamedTuple):
 
     def _decimal(self, column: str, whole: bool) -> Decimal:
         text = self.cells[column].lstrip("'").replace("\u2212", "-")
-        plain, grouped = _PLAIN.fullmatch(text), _GROUPED.fullmatch(text)
+        plain = _PLAIN.fullmatch(text)
+        grouped = _GROUPED.fullmatch(text)
         if plain and grouped:
             # The mark that separates cells is not also the decimal mark.
-            if self.delimiter == "," and (grouped[1] == "," or not whole):
-                plain, grouped = (None, grouped) if grouped[1] == "," else (plain, None)
+            if self.delimiter == "," and grouped["mark"] == ",":
+                plain = None
+            elif self.delimiter == "," and not whole:
+                grouped = None
             else:
                 raise JaxqedError(
-                    f"On {self.where}, {column} is {text}, where '{grouped[1]}' could mark "
+                    f"On {self.where}, {column} is {text}, where '{grouped['mark']}' could mark "
                     "decimals or thousands. Drop the thousands mark, or add a decimal digit."
                 )
         if grouped:
-            return Decimal(text.replace(grouped[1], "").replace(",", "."))
+            return Decimal(text.replace(grouped["mark"], "").replace(",", "."))
         if plain:
             return Decimal(text.replace(",", "."))
         found = shorten(repr(text)) if text else "empty"
@@ -98,7 +103,8 @@ def read_table(
         taken = {*named, *(complements.get(a) for a in named if a)}
         return [a or (None if b in taken else b) for a, b in zip(named, loose, strict=True)]
 
-    lines, nearest = text.split("\n"), ""
+    lines = text.split("\n")
+    nearest = ""
     for start, line in enumerate(lines[:_TITLE_LINES]):
         for delimiter in _DELIMITERS:
             headings = next(_records([line], delimiter, source, start), (0, []))[1]
@@ -145,17 +151,21 @@ def _table(
 ) -> Table:
     needed = 1 + max(i for i, column in enumerate(columns) if column)
     numeric = [i for i, column in enumerate(columns) if column and column not in texts]
-    rows, filled, commented = [], set[int](), []
+    rows = []
+    filled: set[int] = set()
+    commented = []
     for number, cells in records:
         if not "".join(cells).strip("-: ") or cells[0].startswith("```"):
             continue
-        where, padded = f"line {number} of {source}", cells + [""] * len(columns)
+        where = f"line {number} of {source}"
+        padded = cells + [""] * len(columns)
         if cells[0].startswith("#"):
             if not any(_PLAIN.fullmatch(padded[i]) for i in numeric if i):
                 continue
             # A label such as #1 begins a row; the same mark before a number or a word hides one.
             if 0 in numeric or not _LABEL.match(cells[0]):
-                commented += [where] * (delimiter != " " or len(cells) - len(columns) in (0, 1))
+                if delimiter != " " or len(cells) - len(columns) in (0, 1):
+                    commented.append(where)
                 continue
         if summary := next(filter(_SUMMARY.fullmatch, cells), None):
             raise JaxqedError(f"The row on {where} is a summary ({summary}), not data. Remove it.")

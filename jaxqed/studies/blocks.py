@@ -30,7 +30,10 @@ def _evaluate(
     doubts: tuple[str, ...],
     mesh: Mesh | None,
 ) -> dict[str, jax.Array]:
-    """Each of `axes` has a row for each device."""
+    """The results of one block on each device. Each of `axes` has a row for each device.
+
+    `doubts` names the evaluator's further results, from which it decides whether to warn.
+    """
 
     def point(fixed: Noise, values: list[jax.Array]) -> dict[str, jax.Array]:
         settings = {**fixed, **dict(zip(names, values, strict=True))}
@@ -64,9 +67,8 @@ def _evaluate(
     if mesh is None:
         return block(fixed, axes)
     specs = (PartitionSpec(), _SPLIT)
-    return jax.shard_map(block, mesh=mesh, in_specs=specs, out_specs=_SPLIT, check_vma=False)(
-        fixed, axes
-    )
+    spread = jax.shard_map(block, mesh=mesh, in_specs=specs, out_specs=_SPLIT, check_vma=False)
+    return spread(fixed, axes)
 
 
 def _least(values: jax.Array) -> float:
@@ -82,19 +84,18 @@ def run_blocks(grid: Grid, block: Sequence[int], start: int = 0) -> Iterator[Blo
     count = math.prod(grid.blocks(block))
 
     # Doubts can cost as much as a small code's rates, so they wait until a result is small.
-    every, safe = grid.evaluator.doubt_names, grid.evaluator.safe_error
+    every = grid.evaluator.doubt_names
+    safe = grid.evaluator.safe_error
     doubts = every if safe == math.inf else ()
 
     def launch(first: int) -> tuple[list[tuple[slice, ...]], dict[str, jax.Array]]:
         places = [grid.slices(block, n) for n in range(first, min(first + len(devices), count))]
         # Short blocks and spare devices repeat a value, so that one shape is compiled.
         padded = places + places[-1:] * (len(devices) - len(places))
-        axes: list[Any] = [
-            values.take([np.arange(block[i]) + at[i].start for at in padded], mode="clip").astype(
-                float
-            )
-            for i, values in enumerate(grid.axes.values())
-        ]
+        axes: list[Any] = []
+        for i, values in enumerate(grid.axes.values()):
+            indices = [place[i].start + np.arange(block[i]) for place in padded]
+            axes.append(values.take(indices, mode="clip").astype(float))
         if mesh is not None:
             sharding = NamedSharding(mesh, _SPLIT)
             axes = [jax.make_array_from_callback(a.shape, sharding, a.__getitem__) for a in axes]

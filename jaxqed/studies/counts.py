@@ -92,9 +92,8 @@ class Counts:
             raise JaxqedError("The counts' columns must be numbers, and equally long.") from None
         if run.ndim != 1 or not run.size:
             raise JaxqedError("The counts are empty or not flat. Give one entry for each row.")
-        columns = dict(
-            zip(("shots", "accepted", "correct", "cycle", "m", "scale"), numbers, strict=True)
-        )
+        names = ("shots", "accepted", "correct", "cycle", "m", "scale")
+        columns = dict(zip(names, numbers, strict=True))
         # In Python the caller has chosen a reading; a file cannot show which was meant.
         from_file = bool(places)
         places = tuple(places or (f"row {i}" for i in range(len(run))))

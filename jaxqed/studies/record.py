@@ -13,7 +13,8 @@ import numpy as np
 from jaxqed.errors import JaxqedError
 from jaxqed.studies.grid import Grid
 
-FORMAT, VERSION = "jaxqed sweep", 1
+FORMAT = "jaxqed sweep"
+VERSION = 1
 
 
 def record_path(path: Path) -> Path:
@@ -73,16 +74,24 @@ def read_record(path: Path) -> dict[str, Any] | None:
             f"{source} has format version {record['version']}, and this release reads version "
             f"{VERSION}. Upgrade jaxqed."
         )
-    try:
-        job, block = record["job"], record["block"]
-        sizes = [len(values) for _, values in job["axes"]]
-        whole = all(type(b) is int and 1 <= b <= s for b, s in zip(block, sizes, strict=True))
-        names = [*(key for key, _ in job["axes"]), *job["columns"], *job["fixed"].keys()]
-        whole = whole and record["version"] == VERSION and all(type(n) is str for n in names)
-        numbers = jax.tree.leaves([[values for _, values in job["axes"]], job["fixed"]])
-        whole = whole and all(x == "inf" or math.isfinite(x) for x in numbers)
-    except (AttributeError, KeyError, OverflowError, TypeError, ValueError):
-        whole = False
-    if not whole:
+    if not _is_whole(record):
         raise JaxqedError(f"{source} is damaged. Restore it, or run the sweep again and overwrite.")
     return record
+
+
+def _is_whole(record: dict[str, Any]) -> bool:
+    try:
+        job = record["job"]
+        keys = [key for key, _ in job["axes"]]
+        axes = [values for _, values in job["axes"]]
+        names = [*keys, *job["columns"], *job["fixed"].keys()]
+        numbers = jax.tree.leaves([axes, job["fixed"]])
+        sides = zip(record["block"], axes, strict=True)
+        return (
+            record["version"] == VERSION
+            and all(type(side) is int and 1 <= side <= len(axis) for side, axis in sides)
+            and all(type(name) is str for name in names)
+            and all(number == "inf" or math.isfinite(number) for number in numbers)
+        )
+    except (AttributeError, KeyError, OverflowError, TypeError, ValueError):
+        return False

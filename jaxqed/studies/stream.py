@@ -13,7 +13,7 @@ import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
 
 import jax
 import numpy as np
@@ -30,8 +30,16 @@ from jaxqed.studies.record import differences, read_record, record_path, write_r
 if TYPE_CHECKING:
     import xarray as xr
 
-_BLOCK_ROWS = 2**15
+_BLOCK_ROWS = 2**15  # the most that an interruption loses on each device: a few MB of text
 _ELSEWHERE = "Choose another file, or overwrite this one (--overwrite)."
+
+
+class _Start(NamedTuple):
+    """Where a sweep takes up its work."""
+
+    file: BinaryIO | None  # cut back to its last whole block; None in all but the first process
+    block: tuple[int, ...]  # the shape of a block
+    number: int  # of the next block to compute
 
 
 def sweep_to_csv(
@@ -45,29 +53,35 @@ def sweep_to_csv(
     progress: Callable[[int], None] | None = None,
     **axes: Any,
 ) -> int:
-    """Stream `sweep` to a CSV file in constant memory, and return the number of rows computed.
+    """Stream `sweep` to a CSV file in constant memory. The same call resumes an unfinished file.
 
-    The same call resumes an unfinished file. Any other file is left alone unless `overwrite`.
-    Across several processes, the first one writes.
+    Args:
+        model: The model of a cycle or of a whole circuit, or an estimate.
+        path: The CSV file. Its record goes beside it, with ".json" added. Of several processes,
+            the first one writes.
+        overwrite: Whether to replace the file. Otherwise another job's file is left alone.
+        gradients: True, or a list of keys, to add columns such as `d_efficiency_d_eps`.
+        fixed: Noise that is not swept, such as arrays by qubit or by location.
+        chunk_bytes: About how much memory a device uses at a time, as for `sweep`.
+        progress: Called with the number of rows that were kept, then with that of each chunk.
+        **axes: Noise keys and `m`, each with a list of values or with one.
+
+    Returns:
+        The number of rows that this call computed.
+
+    Example:
+        >>> import jaxqed, stim, tempfile
+        >>> model = jaxqed.CircuitModel(stim.Circuit("M(0.1) 0\\nDETECTOR rec[-1]"))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     [sweep_to_csv(model, f"{folder}/grid.csv", scale=[1, 2]) for _ in range(2)]
+        [2, 0]
     """
-    path, grid = Path(path), Grid(model, axes, fixed, gradients)
-    block, start, file = grid.block_shape(chunk_bytes, _BLOCK_ROWS), 0, None
+    path = Path(path)
+    grid = Grid(model, axes, fixed, gradients)
+    block = grid.block_shape(chunk_bytes, _BLOCK_ROWS)
     grid.require_affordable()
     with contextlib.ExitStack() as stack:
-        failure = None
-        if jax.process_index() == 0:
-            try:
-                with _explained(path):
-                    file, block, start = _open(stack, path, grid, block, overwrite)
-            except JaxqedError as error:
-                failure, start = error, -1
-        if jax.process_count() > 1:
-            start, *shape = multihost_utils.broadcast_one_to_all(np.array([start, *block])).tolist()
-            block = tuple(shape)
-        if start < 0:
-            raise failure or JaxqedError(
-                f"The first process could not write {path}. See its error."
-            )
+        file, block, start = _agreed_start(stack, path, grid, block, overwrite)
         kept = _rows_before(grid, block, start)
         if progress:
             progress(kept)
@@ -78,6 +92,27 @@ def sweep_to_csv(
             if progress:
                 progress(results["logical_error"].size)
     return grid.points - kept
+
+
+def _agreed_start(
+    stack: contextlib.ExitStack, path: Path, grid: Grid, block: tuple[int, ...], overwrite: bool
+) -> _Start:
+    """The first process opens the file, and tells the others where to start or that it failed."""
+    start = _Start(None, block, number=-1)
+    failure = JaxqedError(f"The first process could not write {path}. See its error.")
+    if jax.process_index() == 0:
+        try:
+            with _explained(path):
+                start = _open(stack, path, grid, block, overwrite)
+        except JaxqedError as error:
+            failure = error
+    if jax.process_count() > 1:
+        message = np.array([start.number, *start.block])
+        number, *shape = multihost_utils.broadcast_one_to_all(message).tolist()
+        start = _Start(start.file, tuple(shape), number)
+    if start.number < 0:
+        raise failure
+    return start
 
 
 @contextlib.contextmanager
@@ -93,8 +128,7 @@ def _explained(path: Path) -> Iterator[None]:
 
 def _open(
     stack: contextlib.ExitStack, path: Path, grid: Grid, block: tuple[int, ...], overwrite: bool
-) -> tuple[BinaryIO, tuple[int, ...], int]:
-    """The file, cut back to its last whole block; the block's shape; and the next block."""
+) -> _Start:
     if path.exists() and not path.is_file():
         raise JaxqedError(f"{path} is not a regular file. Name a file for the results.")
     record = None if overwrite else read_record(path)
@@ -116,8 +150,8 @@ def _open(
     elif changed := differences(record, grid):
         raise JaxqedError(
             f"{path} is another sweep's, or was begun before a correction to its values "
-            "(it differs "
-            f"in {changed[0]}). {_ELSEWHERE} read_sweep(..., partial=True) still opens it."
+            f"(it differs in {changed[0]}). {_ELSEWHERE} "
+            "read_sweep(..., partial=True) still opens it."
         )
     else:
         block = tuple(record["block"])
@@ -126,22 +160,24 @@ def _open(
         file.truncate(size)
     if not size:
         _write(file, _header(_names(grid)))
-    return file, block, start
+    return _Start(file, block, start)
 
 
 def _finished_blocks(path: Path, grid: Grid, block: tuple[int, ...]) -> tuple[int, int]:
     """How many whole blocks the file holds, and the bytes that they and the header take."""
     edited = JaxqedError(f"{path} was changed after the sweep wrote it. {_ELSEWHERE}")
-    count, commas = math.prod(grid.blocks(block)), len(_names(grid)) - 1
+    count = math.prod(grid.blocks(block))
+    commas = len(_names(grid)) - 1
     with open(path, "rb") as file:
-        header, wanted = file.readline(), _header(_names(grid))
+        header = file.readline()
+        wanted = _header(_names(grid))
         if header != wanted:
             if wanted.startswith(header):
                 return 0, 0
             raise edited
         for number in range(count):
-            size, prefixes = file.tell(), _prefixes(grid, grid.slices(block, number))
-            for prefix in prefixes:
+            size = file.tell()
+            for prefix in _prefixes(grid, grid.slices(block, number)):
                 line = file.readline()
                 if not line.endswith(b"\n"):
                     return number, size
@@ -175,6 +211,7 @@ def _header(names: list[str]) -> bytes:
 
 
 def _prefixes(grid: Grid, place: tuple[slice, ...]) -> Iterator[str]:
+    """The cells of the settings, with which each row of a block begins."""
     pairs = zip(grid.axes.values(), place, strict=True)
     cells = [[f"{value!r}," for value in values[at].tolist()] for values, at in pairs]
     return map("".join, itertools.product(*cells))
@@ -183,9 +220,8 @@ def _prefixes(grid: Grid, place: tuple[slice, ...]) -> Iterator[str]:
 def _rows(grid: Grid, place: tuple[slice, ...], results: dict[str, np.ndarray]) -> bytes:
     template = "%s" + ",".join(["%r"] * len(results)) + "\n"
     columns = [values.ravel().tolist() for values in results.values()]
-    return "".join(
-        map(template.__mod__, zip(_prefixes(grid, place), *columns, strict=True))
-    ).encode()
+    rows = zip(_prefixes(grid, place), *columns, strict=True)
+    return "".join([template % row for row in rows]).encode()
 
 
 def _write(file: BinaryIO, data: bytes) -> None:
@@ -195,7 +231,23 @@ def _write(file: BinaryIO, data: bytes) -> None:
 
 
 def read_sweep(path: str | os.PathLike[str], partial: bool = False) -> "xr.Dataset":
-    """The dataset of a finished `sweep_to_csv`. With `partial`, rows not yet there are NaN."""
+    """Load a file that `sweep_to_csv` or `jaxqed sweep` wrote.
+
+    Args:
+        path: The CSV file, with its record beside it.
+        partial: Whether to open an unfinished file, with NaN in the rows that are missing.
+
+    Returns:
+        The dataset that `sweep` would give.
+
+    Example:
+        >>> import jaxqed, stim, tempfile
+        >>> model = jaxqed.CircuitModel(stim.Circuit("M(0.1) 0\\nDETECTOR rec[-1]"))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     _ = sweep_to_csv(model, f"{folder}/grid.csv", scale=[1, 2])
+        ...     print(read_sweep(f"{folder}/grid.csv")["acceptance"].values)
+        [0.9 0.8]
+    """
     import xarray as xr
 
     path = Path(path)
@@ -204,44 +256,51 @@ def read_sweep(path: str | os.PathLike[str], partial: bool = False) -> "xr.Datas
         if record is None:
             raise JaxqedError(f"{record_path(path)} is missing. Keep it beside the CSV.")
         job = record["job"]
-        axes, columns = dict(job["axes"]), job["columns"]
-        shape = tuple(map(len, axes.values()))
-        needed = 16 * math.prod(shape) * (len(axes) + len(columns))
-        limits.require_memory(needed, f"Reading {path}", "Read the CSV in pieces instead.")
-        with open(path, "rb") as file:
-            header = file.readline().removeprefix(codecs.BOM_UTF8).rstrip()
-            lines = [sum(line.endswith(b"\n") for line in file), math.prod(shape)]
+        axes = dict(job["axes"])
+        results = _read_results(path, axes, job["columns"], partial)
     except OSError as error:
         raise JaxqedError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    edited = JaxqedError(f"{path} was changed after the sweep wrote it. Read it as a plain CSV.")
-    if not _header([*axes, *columns]).startswith(header):
-        raise edited
-    if lines[0] < lines[1] and not partial:
-        raise JaxqedError(
-            f"{path} has {lines[0]:,} of {lines[1]:,} rows. Rerun the sweep to finish it, "
-            "or pass partial=True."
-        )
-    try:
-        table, most = np.full((lines[1], len(axes) + len(columns)), np.nan), None
-        if lines[0] < lines[1]:
-            most = max(lines[0], 0)
-        if lines[0] > 0:
-            options: Any = {"skiprows": 1, "max_rows": most, "ndmin": 2, "encoding": "utf-8"}
-            table[:most] = np.loadtxt(path, delimiter=",", **options).reshape(table[:most].shape)
-        arrays = table.T.reshape(len(axes) + len(columns), *shape)
-        expected = np.meshgrid(*axes.values(), indexing="ij", sparse=True)
-        intact = all(
-            (found == wanted).ravel()[:most].all()
-            for found, wanted in zip(arrays, expected, strict=False)
-        )
-    except ValueError:
-        intact = False
-    if not intact:
-        raise edited
     scalars = {key: float(v) for key, v in job["fixed"].items() if isinstance(v, float | str)}
-    variables = zip(columns, arrays[len(axes) :], strict=True)
     return xr.Dataset(
-        {name: (tuple(axes), v) for name, v in variables},
+        {name: (tuple(axes), values) for name, values in results.items()},
         coords=axes | scalars,
         attrs={"method": job.get("method", "exact")},
     )
+
+
+def _read_results(
+    path: Path, axes: dict[str, list[float]], columns: list[str], partial: bool
+) -> dict[str, np.ndarray]:
+    """Each of `columns` in the shape of the grid, once the rows are known to be the grid's."""
+    edited = JaxqedError(f"{path} was changed after the sweep wrote it. Read it as a plain CSV.")
+    names = [*axes, *columns]
+    shape = tuple(map(len, axes.values()))
+    points = math.prod(shape)
+    needed = 2 * 8 * points * len(names)  # the floats as they are parsed, and the table
+    limits.require_memory(needed, f"Reading {path}", "Read the CSV in pieces instead.")
+    with open(path, "rb") as file:
+        header = file.readline().removeprefix(codecs.BOM_UTF8).rstrip()
+        whole_lines = sum(line.endswith(b"\n") for line in file)
+    if not _header(names).startswith(header):
+        raise edited
+    if whole_lines < points and not partial:
+        raise JaxqedError(
+            f"{path} has {whole_lines:,} of {points:,} rows. Rerun the sweep to finish it, "
+            "or pass partial=True."
+        )
+
+    table = np.full((points, len(names)), np.nan)
+    # A finished file is read to its end, so that an added row is noticed.
+    written = whole_lines if whole_lines < points else None
+    if whole_lines:
+        try:
+            rows = np.loadtxt(path, delimiter=",", skiprows=1, max_rows=written, encoding="utf-8")
+            table[:written] = rows.reshape(table[:written].shape)
+        except ValueError:
+            raise edited from None
+    arrays = dict(zip(names, table.T.reshape(len(names), *shape), strict=True))
+    settings = np.meshgrid(*axes.values(), indexing="ij", sparse=True)
+    for name, wanted in zip(axes, settings, strict=True):
+        if not (arrays[name] == wanted).ravel()[:written].all():
+            raise edited
+    return {name: arrays[name] for name in columns}

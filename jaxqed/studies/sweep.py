@@ -26,16 +26,26 @@ def sweep(
     progress: Callable[[int], None] | None = None,
     **axes: Any,
 ) -> xr.Dataset:
-    """A model's rates on the grid of `axes`: noise keys and `m`, each with a list or one value.
+    """Compute a model's rates on a grid of settings, spread over all of JAX's devices.
 
-    `fixed` holds other noise, such as arrays by qubit. `gradients` is True or a list of keys, and
-    adds variables such as `d_efficiency_d_eps`. The work is spread over all of JAX's devices, in
-    chunks of about `chunk_bytes`; `progress` is called with the points of each.
+    Args:
+        model: The model of a cycle or of a whole circuit, or an estimate.
+        gradients: True, or a list of keys, to add variables such as `d_efficiency_d_eps`.
+        fixed: Noise that is not swept, such as arrays by qubit or by location.
+        chunk_bytes: About how much memory a device uses at a time. By default, 64 MiB on a CPU
+            and 1 GiB elsewhere.
+        progress: Called with the number of points in each chunk as it is finished.
+        **axes: Noise keys and `m`, each with a list of values or with one.
 
-    >>> from jaxqed import Code, CycleModel
-    >>> grid = sweep(CycleModel(Code.named("4,2,2")), eps=[1e-4, 1e-3], eta=1e-3, m=range(1, 101))
-    >>> print(f"{grid['efficiency'].sel(eps=1e-3, m=100):.4f}")
-    0.2472
+    Returns:
+        A dataset with a variable for each rate, and a dimension for each list.
+
+    Example:
+        >>> from jaxqed import Code, CycleModel
+        >>> model = CycleModel(Code.named("4,2,2"))
+        >>> grid = sweep(model, eps=[1e-4, 1e-3], eta=1e-3, m=range(1, 101))
+        >>> print(f"{grid['efficiency'].sel(eps=1e-3, m=100):.4f}")
+        0.2472
     """
     grid = Grid(model, axes, fixed, gradients)
     limits.require_memory(

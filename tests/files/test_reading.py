@@ -184,4 +184,4 @@ def test_parsers_succeed_or_raise_the_projects_error(kind, data):
     ],
 )
 def test_ranges_include_both_ends(text, wanted):
-    assert parse_values(text, "eps").tolist() == pytest.approx(wanted, rel=1e-15)
+    assert parse_values(text, "eps").tolist() == pytest.approx(wanted, rel=1e-15, abs=0)

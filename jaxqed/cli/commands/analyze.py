@@ -48,8 +48,10 @@ def register(commands: Any) -> None:
 
 def run(args: argparse.Namespace) -> None:
     require_picture(args.plot)
-    model, m = subjects.load_cycle(args), int(args.m) if args.m % 1 == 0 else args.m
-    noise, cycles = subjects.load_noise(args, model), args.cycles
+    model = subjects.load_cycle(args)
+    m = int(args.m) if args.m % 1 == 0 else args.m
+    noise = subjects.load_noise(args, model)
+    cycles = args.cycles
     if cycles is None and args.survivors is not None:
         raise JaxqedError("--survivors needs the length of the job. Give --cycles too.")
     if cycles is None and args.plot:
@@ -62,7 +64,8 @@ def run(args: argparse.Namespace) -> None:
     evaluator.review(found)
     rates = Rates(*(found[name] for name in evaluator.rate_names))
     doubt = _DOUBTS[Validity().broken(*np.nan_to_num([found["rejection"], found["infidelity"]]))]
-    first, budget = model.first_order(), error_budget.find_budget(args, model, noise, m)
+    first = model.first_order()
+    budget = error_budget.find_budget(args, model, noise, m)
     shots = advice.shots_entry(args, path.acceptance[-1]) if path else {}
     gates = _origins(args, model, noise) if budget else []
     title = f"{model.code.name} at {subjects.describe({**noise, 'm': m})}"
@@ -85,11 +88,11 @@ def run(args: argparse.Namespace) -> None:
         result |= vars(rates) | vars(first) | shots | {"method": "exact"}
         result["beats_pec"] = not doubt and bool(rates.efficiency > PEC_THRESHOLD)
         result["notes"] = [doubt] if doubt else []
-        result |= {"trajectory": path} if path else {}
-        output.print_json(
-            result
-            | ({"budget": error_budget.budget_json(budget, args.worst, gates)} if budget else {})
-        )
+        if path:
+            result["trajectory"] = path
+        if budget:
+            result["budget"] = error_budget.budget_json(budget, args.worst, gates)
+        output.print_json(result)
         return
     output.say(f"{title} (n = {model.code.n}, k = {model.code.k})")
     _print_rates(rates, first, doubt)
@@ -147,7 +150,8 @@ def _print_rates(rates: Rates, first: FirstOrder, doubt: str) -> None:
 def _print_trajectory(path: Trajectory) -> None:
     columns = [values.tolist() for values in (path.acceptance, path.correctness, path.infidelity)]
     last = len(columns[0]) - 1
-    shown = sorted({*range(0, last, -(-last // _LISTED_CYCLES) or 1), last})
+    stride = max(1, math.ceil(last / _LISTED_CYCLES))
+    shown = [*range(0, last, stride), last]
     output.table(
         ["cycle", "acceptance", "correctness", "infidelity"],
         [(t, *(c[t] for c in columns)) for t in shown],

@@ -26,12 +26,17 @@ def register(commands: Any) -> None:
 
 def run(args: argparse.Namespace) -> None:
     require_picture(args.plot)
-    model, analysis = subjects.load_cycle(args), jaxqed.analysis
-    noise, code = subjects.load_noise(args, model), model.code
-    real, group = model.cycle_kernel(noise, args.m), analysis.symmetry(code)
-    eps, eta = (noise.get(key, subjects.DEFAULT_STRENGTH) for key in ("eps", "eta"))
+    analysis = jaxqed.analysis
+    model = subjects.load_cycle(args)
+    code = model.code
+    noise = subjects.load_noise(args, model)
+    real = model.cycle_kernel(noise, args.m)
+    group = analysis.symmetry(code)
+    eps = noise.get("eps", subjects.DEFAULT_STRENGTH)
+    eta = noise.get("eta", subjects.DEFAULT_STRENGTH)
     gates = jaxqed.CycleModel(code).gate_kernel({"eta": eta}, args.m)
-    quotient = analysis.lump(matmul(analysis.symmetric_check(code, eps, eps), gates), group.orbits)
+    symmetric = matmul(analysis.symmetric_check(code, eps, eps), gates)
+    quotient = analysis.lump(symmetric, group.orbits)
     lumping = analysis.approximate_lumping(real, group.orbits)
     title = f"{code.name}: {len(real)} states lump to {len(quotient)}"
     title += f" under a group of order {group.order}"

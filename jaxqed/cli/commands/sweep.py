@@ -52,12 +52,13 @@ def run(args: argparse.Namespace) -> None:
         axes["m"] = parse_values(args.m, "m", whole=True)
     hosts.join(args)
     model = subjects.load_model(args)
-    axes = subjects.with_defaults(model, axes) | (
-        {"m": axes.get("m", 1)} if model.evaluator.repeats else {}
-    )
+    axes = subjects.with_defaults(model, axes)
+    if model.evaluator.repeats:
+        axes.setdefault("m", 1)
     # Every setting gets a column, so that the file says what was run.
     axes = {key: np.atleast_1d(values) for key, values in axes.items()}
-    points, first = math.prod(map(len, axes.values())), jax.process_index() == 0
+    points = math.prod(map(len, axes.values()))
+    first = jax.process_index() == 0
     if args.field not in (None, *model.evaluator.rate_names):
         raise unknown("field", args.field, model.evaluator.rate_names)
     if args.plot and points == 1:
