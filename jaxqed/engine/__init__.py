@@ -1,1 +1,1 @@
-"""Fault table, ordering, plan and execution. Nothing here is public."""
+"""From masks and weights to numbers: ordering, plans and execution. It knows no circuits."""

@@ -1,4 +1,4 @@
-"""Small distributions under XOR, in probability space, where every term is non-negative."""
+"""Small distributions under XOR. Convolving them directly keeps the digits of small entries."""
 
 from functools import cache
 
@@ -24,7 +24,7 @@ def non_negative(values: jax.Array) -> jax.Array:
 def _shear(bits: int) -> IndexMap:
     """(x, y) -> (x, x ^ y), which is its own inverse."""
     images = [1 << i for i in range(bits)] + [(1 << bits | 1) << i for i in range(bits)]
-    return index_map(np.array([images, [0] * len(images)], np.int64), bits)
+    return index_map(np.array([images], np.int64), bits)
 
 
 def sheared(matrix: jax.Array) -> jax.Array:

@@ -15,10 +15,21 @@ SECONDS_PER_UPDATE = 5e-9  # for a line on two CPU cores, with registers larger 
 class Cost:
     """The predicted cost of one evaluation.
 
-    `width` is the widest register in bits and `updates` the elements written over all steps.
-    `memory` and `gradient_memory` are the peak bytes of a value and of its reverse-mode gradient.
-    `seconds` is a rough time on two CPU cores, without compilation. `products` counts the
-    multiplications. A plan past the memory limit runs in `slices`, each with that width and memory.
+    Attributes:
+        width: The widest register, in bits.
+        updates: The elements that are written, over all steps.
+        memory: The peak bytes of a value.
+        gradient_memory: The peak bytes of its reverse-mode gradient.
+        seconds: A rough time on two CPU cores, without compilation.
+        products: The number of multiplications.
+        slices: The parts in which a plan past the memory limit runs, each with that width and
+            memory.
+
+    Example:
+        >>> import stim, jaxqed
+        >>> cost = jaxqed.CircuitModel(stim.Circuit("M(0.1) 0\\nDETECTOR rec[-1]")).cost()
+        >>> cost.width, cost.fits
+        (1, True)
     """
 
     width: int

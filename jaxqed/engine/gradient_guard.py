@@ -16,7 +16,7 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 
 from jaxqed import limits
 
-_SMALL_BYTES = 2**20
+_SMALL_BYTES = 2**20  # it would take a batch of thousands of these to fill any memory
 _enabled = ContextVar("gradient guard", default=True)
 
 

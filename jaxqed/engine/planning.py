@@ -127,8 +127,8 @@ def _searched_tree(line: LineSchedule, blocks: list[Block]) -> list[list[int]] |
 def _better(line: LineSchedule, tree: TreeSchedule) -> Schedule:
     if not line.cost.fits:
         return tree
-    wide_merges = sum(merge.loop is None for merge in tree.merges)
-    quicker = tree.cost.seconds + wide_merges * _COMPILE_SECONDS < _GAIN * line.cost.seconds
+    seconds = tree.cost.seconds + len(tree.wide_merges) * _COMPILE_SECONDS
+    quicker = seconds < _GAIN * line.cost.seconds
     return tree if quicker and tree.cost.fits and tree.cost.width <= line.cost.width else line
 
 

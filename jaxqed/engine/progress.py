@@ -34,7 +34,8 @@ def reporting(progress: Progress | None, job: Callable[[Listener | None], _T]) -
     """Run `job`. A host callback would stop an export, so none is traced without `progress`."""
     if progress is None:
         return job(None)
-    token, traced = next(_tokens), False
+    token = next(_tokens)
+    traced = False
     _functions[token] = progress
     try:
         result = job(Listener(np.int32(token)))

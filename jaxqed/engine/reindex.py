@@ -24,6 +24,7 @@ class IndexMap(NamedTuple):
     """A partial linear map of indices, tabulated for their high and low bits.
 
     Index (h, l) reads `high[0, h] ^ low[0, l]`, if `high[1, h] == low[1, l]`; otherwise it is zero.
+    A map that reads every index has no second row, and is quicker to compile and to run.
     """
 
     high: Any
@@ -57,15 +58,55 @@ def basis_change(source: list[int], target: list[int], source_width: int | None 
     return Gather(_tabulated(forward), _tabulated(backward))
 
 
-def basis_changes(bases: list[list[int]], width: int) -> Gather:
-    """The changes from each basis to the next, stacked, for registers padded to `width`."""
+def permutations(bases: list[list[int]], width: int) -> Gather:
+    """The changes from each basis to the next, stacked, for registers padded to `width`.
+
+    Each is a permutation, which is gathered a third sooner than a partial map. It is right only for
+    a register that is zero outside what both bases span: those zeros fill the new entries.
+    """
     # Long circuits repeat a few changes many times.
     numbers: dict[tuple[tuple[int, ...], tuple[int, ...]], int] = {}
     pairs = itertools.pairwise(map(tuple, bases))
     which = np.array([numbers.setdefault(pair, len(numbers)) for pair in pairs])
-    forward = _tabulated([_images(source, target, width) for source, target in numbers])
-    backward = _tabulated([_images(target, source, width) for source, target in numbers])
-    return jax.tree.map(lambda table: table[which], Gather(forward, backward))
+    forward = []
+    backward = []
+    for source, target in numbers:
+        in_source, in_target = _common_coordinates(source, target)
+        in_source = _completed(in_source, width)
+        in_target = _completed(in_target, width)
+        forward.append(_linear_map(in_target, in_source))
+        backward.append(_linear_map(in_source, in_target))
+    distinct = Gather(_tabulated(forward), _tabulated(backward))
+    return jax.tree.map(lambda table: table[which], distinct)
+
+
+def _common_coordinates(
+    source: Sequence[int], target: Sequence[int]
+) -> tuple[list[int], list[int]]:
+    """A basis of what both span, as indices of the source and as indices of the target."""
+    span = gf2.Span.tagged(source)
+    in_source = []
+    in_target = []
+    for bit, vector in enumerate(target, len(source)):
+        rest, tag = span.reduce(vector, 1 << bit)
+        if vector and not span.add(rest, tag):
+            in_source.append(tag % (1 << len(source)))
+            in_target.append(tag >> len(source))
+    return in_source, in_target
+
+
+def _completed(indices: list[int], width: int) -> list[int]:
+    """Independent indices, with single bits added to make a basis of all."""
+    leading = gf2.Span(indices).rows
+    return indices + [1 << bit for bit in range(width) if bit + 1 not in leading]
+
+
+def _linear_map(basis: list[int], images: list[int]) -> list[int]:
+    """The image of each single bit, from the images of a basis."""
+    span = gf2.Span()
+    for vector, image in zip(basis, images, strict=True):
+        span.add(vector, image)
+    return [span.tag_of(1 << bit) for bit in range(len(basis))]
 
 
 def _images(source: Sequence[int], target: Sequence[int], width: int) -> list[int]:
@@ -88,7 +129,8 @@ def _images(source: Sequence[int], target: Sequence[int], width: int) -> list[in
 
 def _tabulated(images: list[int] | list[list[int]]) -> IndexMap:
     outside, index = np.divmod(np.array(images, np.int64), 1 << _INDEX_BITS)
-    return index_map(np.stack([index, outside], axis=-2))
+    parts = [index, outside] if outside.any() else [index]
+    return index_map(np.stack(parts, axis=-2))
 
 
 def reindex(values: jax.Array, forward: IndexMap, backward: IndexMap) -> jax.Array:
@@ -99,7 +141,7 @@ def reindex(values: jax.Array, forward: IndexMap, backward: IndexMap) -> jax.Arr
 def _gather(values: jax.Array, high: jax.Array, low: jax.Array, *_: jax.Array) -> jax.Array:
     # Written in `lax`, which traces several times faster than indexing does.
     batch = values.shape[:-1]
-    shape = (2, high.shape[1], low.shape[1])
+    shape = (high.shape[0], high.shape[1], low.shape[1])
     if high.shape[1] * low.shape[1] >= _LARGE:
         # In a loop, XLA would hoist the whole index of every gather, and keep them all in memory.
         values, high, low = jax.lax.optimization_barrier((values, high, low))
@@ -107,7 +149,6 @@ def _gather(values: jax.Array, high: jax.Array, low: jax.Array, *_: jax.Array) -
     low = jax.lax.broadcast_in_dim(low, shape, (0, 2))
     both = high ^ low
     index = jax.lax.index_in_dim(both, 0, keepdims=False)
-    outside = jax.lax.index_in_dim(both, 1, keepdims=False)
     last = len(batch)
     read = jax.lax.gather(
         values,
@@ -116,6 +157,9 @@ def _gather(values: jax.Array, high: jax.Array, low: jax.Array, *_: jax.Array) -
         (*batch, 1),
         mode="promise_in_bounds",
     )
+    if both.shape[0] == 1:
+        return read
+    outside = jax.lax.index_in_dim(both, 1, keepdims=False)
     inside = jax.lax.broadcast(jax.lax.reshape(outside == 0, (index.size,)), batch)
     return jax.lax.select(inside, read, jax.lax.full_like(read, 0))
 

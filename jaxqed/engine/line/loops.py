@@ -15,6 +15,7 @@ from jaxqed.engine.reindex import reindex
 from jaxqed.engine.state import State, scan
 
 _PROGRESS_BITS = 18  # a narrower step takes under 1 ms, and is over sooner than a callback
+_BRANCH_BITS = 16  # the sums are a third of a step; in a narrower one they cost too little to skip
 
 
 def run_line(
@@ -82,26 +83,48 @@ def _step(state: State, signed: bool, tables: StepTables, kernel: jax.Array, col
     register = reindex(state.register, *tables.gather)
     grid = register.reshape(*register.shape[:-1], -1, kernel.shape[-1])
 
-    # What this step drops follows from the sums of the columns. The next gather leaves it out.
-    column_sums = grid.reshape(-1, kernel.shape[-1]).sum(0)
+    # What this step drops follows from the sums of the columns.
+    has_marks = tables.marks is not None
+    column_sums = _column_sums(grid, tables.dropped.any(), always=signed or has_marks)
     lost = state.weight * (apply(column_sums, kernel) * tables.dropped).sum()
 
     # The register's total moves into the weight, so that its entries cannot underflow.
     total = jax.lax.stop_gradient((abs(grid) if signed else column_sums).sum())
     total = jnp.where(total > 0, total, 1)
-    grid = apply(grid, kernel / total)
+    kernel = kernel / total
 
-    # A step too large for a matrix is one channel's block, so it holds no mark.
-    if tables.marks is not None and columns is None:
-        right, wrong = grid
+    # The next gather needs zeros in the dropped columns.
+    surviving = 1 - tables.dropped
+    if columns is not None:
+        # A step too large for a matrix is one channel's block, so it holds no mark.
+        grid = _masked(apply(grid, kernel), surviving)
+    elif has_marks:
+        right, wrong = matmul(grid, kernel)
         excused = matmul(right + wrong, circulant(tables.marks.astype(grid.dtype)))
-        grid = jnp.stack([right, wrong + excused])
+        grid = _masked(jnp.stack([right, wrong + excused]), surviving)
+    else:
+        grid = matmul(grid, _masked(kernel, surviving))
     return State(
         register=grid.reshape(register.shape),
         weight=state.weight * total,
         log_weight=state.log_weight + jnp.log(total),
         lost=state.lost + lost,
     )
+
+
+def _column_sums(grid: jax.Array, drops: jax.Array, always: bool) -> jax.Array:
+    """The sum of each column, or zeros for a wide step that has no use for them.
+
+    A step of plain probabilities that drops nothing loses nothing, and keeps its total.
+    """
+    rows = grid.reshape(-1, grid.shape[-1])
+    if always or grid.size < 1 << _BRANCH_BITS:
+        return rows.sum(0)
+    return jax.lax.cond(drops, lambda: rows.sum(0), lambda: jnp.zeros_like(rows[0]))
+
+
+def _masked(values: jax.Array, columns: jax.Array) -> jax.Array:
+    return values * jnp.broadcast_to(columns, values.shape)
 
 
 def _by_case(grid: jax.Array, distribution: jax.Array, columns: jax.Array) -> jax.Array:

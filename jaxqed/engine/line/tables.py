@@ -15,7 +15,7 @@ from jaxqed.engine.line.schedule import LineSchedule, Run
 from jaxqed.engine.line.trellis import Trellis
 from jaxqed.engine.mixing import Mixing, Placed, case_columns, mixing_of
 from jaxqed.engine.problem import DENSE_RANK, MARK
-from jaxqed.engine.reindex import Gather, basis_change, basis_changes
+from jaxqed.engine.reindex import Gather, basis_change, permutations
 
 
 class Step(NamedTuple):
@@ -130,7 +130,7 @@ def step_tables(
     previous: list[int], steps: Sequence[Step], width: int, rank: int, marked: bool
 ) -> StepTables:
     """The tables of consecutive steps on 2^width entries, which start in the basis `previous`."""
-    gather = basis_changes([previous, *(step.basis for step in steps)], width)
+    gather = permutations([previous, *(step.basis for step in steps)], width)
     surviving = [step.surviving + [0] * (rank - len(step.surviving)) for step in steps]
     dropped = np.ones((len(steps), 1 << rank), np.float32)
     np.put_along_axis(dropped, gf2.span_table(np.array(surviving)), 0, axis=1)

@@ -11,34 +11,48 @@ import numpy as np
 
 from jaxqed.engine.native import native
 
+SKETCH_BITS = 64  # a row of a sketch is one machine word
+_MOST_BITS = 3 * SKETCH_BITS + 1  # a merge's products have fewer bits than its three tables
+# An element of a spread table is gathered and then read, which costs as much as 150 products.
+_PRODUCTS_PER_SPREAD = 150
+# Knuth's 64-bit linear congruential generator. Only its high bits are random enough to use.
+_MULTIPLIER = 6364136223846793005
+_INCREMENT = 1442695040888963407
+
 
 @native
 def _rank(first: np.ndarray, second: np.ndarray, rows: np.ndarray) -> int:
-    """The rank of first ^ second. `rows` then starts with a basis, in the order of its pivots."""
-    for i in range(64):
+    """The rank of first ^ second. `rows` then starts with a basis, in the order of its pivots.
+
+    `rows` has room for two sketches.
+    """
+    for i in range(SKETCH_BITS):
         rows[i] = first[i] ^ second[i]
     rank = 0
-    for i in range(64):
+    for i in range(SKETCH_BITS):
         row = rows[i]
         if row:
             pivot = row & -row
             # A loop of fixed length is vectorised.
-            for j in range(64):
+            for j in range(SKETCH_BITS):
                 rows[j] ^= row if rows[j] & pivot else 0
-            rows[64 + rank] = row
+            rows[SKETCH_BITS + rank] = row
             rank += 1
     for i in range(rank):
-        rows[i] = rows[64 + i]
+        rows[i] = rows[SKETCH_BITS + i]
     return rank
 
 
 @native
-def _joint(large: np.ndarray, size: int, small: np.ndarray, count: int, rows: np.ndarray) -> int:
-    """The dimension of the sum of two row spaces, which is the bits of a merge's products."""
+def _joint(basis: np.ndarray, size: int, other: np.ndarray, count: int, rows: np.ndarray) -> int:
+    """The dimension of the sum of two row spaces, which is the bits of a merge's products.
+
+    They are the first `size` rows of `basis` and the first `count` of `other`. `rows` is scratch.
+    """
     for j in range(count):
-        rows[j] = small[j]
+        rows[j] = other[j]
     for i in range(size):
-        row = large[i]
+        row = basis[i]
         pivot = row & -row
         for j in range(count):
             rows[j] ^= row if rows[j] & pivot else 0
@@ -53,10 +67,15 @@ def _joint(large: np.ndarray, size: int, small: np.ndarray, count: int, rows: np
 
 
 @native
-def _cost(a: int, b: int, c: int, bits: int, product: float, sizes: np.ndarray) -> float:
-    """A merge of these widths. Its narrowest table is spread over the bits that all three share."""
-    spread = sizes[min(a, b, c) + max(2 * bits - a - b - c, 0)]
-    return sizes[a] + sizes[b] + sizes[c] + product * (sizes[bits] + 150 * spread)
+def _cost(a: int, b: int, c: int, bits: int, product_cost: float, sizes: np.ndarray) -> float:
+    """A merge of tables of widths a, b and c, with 2^bits products. `sizes[n]` is 2^n.
+
+    Its narrowest table is spread over the bits that all three share.
+    """
+    shared = max(2 * bits - a - b - c, 0)
+    spread = sizes[min(a, b, c) + shared]
+    products = sizes[bits] + _PRODUCTS_PER_SPREAD * spread
+    return sizes[a] + sizes[b] + sizes[c] + product_cost * products
 
 
 @native
@@ -65,62 +84,91 @@ def anneal(
     order: np.ndarray,
     leaves: np.ndarray,
     coldness: np.ndarray,
-    product: float,
-    state: int,
-) -> tuple[float, np.ndarray]:
-    """One sweep of rotations at each inverse temperature. Returns the best cost and its children.
+    product_cost: float,
+    seed: int,
+) -> np.ndarray:
+    """The children in the best tree, after one sweep of rotations at each inverse temperature.
 
-    Turning ((A, B), C) into ((A, C), B) changes one node. Cost counts the elements that merges read
-    and write, and each multiplication as `product` of one. `order` lists children before parents.
+    Turning ((a, b), c) into ((a, c), b) changes one node. Cost counts the elements that merges read
+    and write, and each multiplication as `product_cost` of one. `order` lists children before
+    parents, and `leaves` has the leaves' sketches.
     """
-    nodes, first = len(children), len(leaves)
-    children, kept = children.copy(), children.copy()
-    sketches, bases = np.zeros((nodes, 64), np.int64), np.zeros((nodes, 64), np.int64)
-    widths, costs = np.zeros(nodes, np.int64), np.zeros(nodes)
-    rows, spare, zero = np.zeros(128, np.int64), np.zeros(64, np.int64), np.zeros(64, np.int64)
-    sizes = np.zeros(200)
-    for i in range(200):
+    nodes = len(children)
+    first_merge = len(leaves)
+    children = children.copy()
+    sketches = np.zeros((nodes, SKETCH_BITS), np.int64)
+    bases = np.zeros((nodes, SKETCH_BITS), np.int64)  # of each sketch's rows
+    widths = np.zeros(nodes, np.int64)
+    costs = np.zeros(nodes)
+    rows = np.zeros(2 * SKETCH_BITS, np.int64)
+    spare = np.zeros(SKETCH_BITS, np.int64)
+    zero = np.zeros(SKETCH_BITS, np.int64)
+    sizes = np.zeros(_MOST_BITS)
+    for i in range(_MOST_BITS):
         sizes[i] = math.ldexp(1.0, i)
-    for p in order:
-        a, b = children[p, 0], children[p, 1]
-        left, right = (leaves[p], zero) if p < first else (sketches[a], sketches[b])
-        widths[p] = _rank(left, right, rows)
-        for i in range(64):
-            sketches[p, i], bases[p, i] = left[i] ^ right[i], rows[i]
-        if p >= first:
+
+    for node in order:
+        a = children[node, 0]
+        b = children[node, 1]
+        left = leaves[node] if node < first_merge else sketches[a]
+        right = zero if node < first_merge else sketches[b]
+        widths[node] = _rank(left, right, rows)
+        for i in range(SKETCH_BITS):
+            sketches[node, i] = left[i] ^ right[i]
+            bases[node, i] = rows[i]
+        if node >= first_merge:
             bits = _joint(bases[a], widths[a], bases[b], widths[b], spare)
-            costs[p] = _cost(widths[a], widths[b], widths[p], bits, product, sizes)
-    best = np.inf
+            costs[node] = _cost(widths[a], widths[b], widths[node], bits, product_cost, sizes)
+
+    best = children.copy()
+    least_total = np.inf
+    random = seed
     for beta in coldness:
         total = 0.0
-        for p in range(first, nodes):
-            total += costs[p]
-        if total < best:
-            best = total
-            for p in range(first, nodes):
-                kept[p, 0], kept[p, 1] = children[p, 0], children[p, 1]
-        for p in range(first, nodes):
-            state = state * 6364136223846793005 + 1442695040888963407
-            side, moved = state >> 62 & 1, state >> 61 & 1
-            if children[p, side] < first:
-                side ^= 1
-            q, c = children[p, side], children[p, side ^ 1]
-            if q < first:
+        for node in range(first_merge, nodes):
+            total += costs[node]
+        if total < least_total:
+            least_total = total
+            for node in range(first_merge, nodes):
+                best[node, 0] = children[node, 0]
+                best[node, 1] = children[node, 1]
+
+        for upper in range(first_merge, nodes):
+            # Choose upper = (lower, c) and lower = (a, b).
+            random = random * _MULTIPLIER + _INCREMENT
+            lower_side = random >> 62 & 1
+            b_side = random >> 61 & 1
+            if children[upper, lower_side] < first_merge:
+                lower_side ^= 1
+            lower = children[upper, lower_side]
+            if lower < first_merge:
                 continue
-            a, b = children[q, moved ^ 1], children[q, moved]
-            luck = (state >> 30 & 0xFFFFFF) / 2**24 + 1e-9
-            allowed = (costs[q] + costs[p]) * luck ** (-1 / beta)
+            a = children[lower, b_side ^ 1]
+            b = children[lower, b_side]
+            c = children[upper, lower_side ^ 1]
+
+            # Metropolis's rule on the logarithm of the two merges' cost.
+            uniform = (random >> 30 & 0xFFFFFF) / 2**24 + 1e-9  # never 0
+            allowed = (costs[lower] + costs[upper]) * uniform ** (-1 / beta)
+
+            # Most moves fail on the sizes of their tables alone, which are quicker to find.
             width = _rank(sketches[a], sketches[c], rows)
-            least = sizes[widths[a]] + sizes[widths[b]] + sizes[widths[c]] + sizes[widths[p]]
-            if least + 2 * sizes[width] > allowed:
+            unmoved = sizes[widths[a]] + sizes[widths[b]] + sizes[widths[c]] + sizes[widths[upper]]
+            if unmoved + 2 * sizes[width] > allowed:
                 continue
             bits = _joint(bases[a], widths[a], bases[c], widths[c], spare)
-            lower = _cost(widths[a], widths[c], width, bits, product, sizes)
-            bits = _joint(bases[p], widths[p], bases[b], widths[b], spare)
-            upper = _cost(widths[p], widths[b], width, bits, product, sizes)
-            if lower + upper <= allowed:
-                children[q, moved], children[p, side ^ 1] = c, b
-                costs[q], costs[p], widths[q] = lower, upper, width
-                for i in range(64):
-                    sketches[q, i], bases[q, i] = sketches[a, i] ^ sketches[c, i], rows[i]
-    return best, kept
+            lower_cost = _cost(widths[a], widths[c], width, bits, product_cost, sizes)
+            bits = _joint(bases[upper], widths[upper], bases[b], widths[b], spare)
+            upper_cost = _cost(widths[upper], widths[b], width, bits, product_cost, sizes)
+            if lower_cost + upper_cost > allowed:
+                continue
+
+            children[lower, b_side] = c
+            children[upper, lower_side ^ 1] = b
+            costs[lower] = lower_cost
+            costs[upper] = upper_cost
+            widths[lower] = width
+            for i in range(SKETCH_BITS):
+                sketches[lower, i] = sketches[a, i] ^ sketches[c, i]
+                bases[lower, i] = rows[i]
+    return best

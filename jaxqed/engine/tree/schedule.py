@@ -11,15 +11,19 @@ from jaxqed.engine.cost import Cost, float_bytes
 from jaxqed.engine.problem import Block, Problem
 from jaxqed.engine.tree.subspaces import Split, Tree, bottom_up, split, subspaces
 
-# Measured on two CPU cores: an element that a merge reads or writes, and a product beside that.
-_SECONDS_PER_ELEMENT, PRODUCT_COST = 2e-9, 0.012
-_SECONDS_PER_TERM = 3e-9
-# Compiling a merge costs more than running a small one, so those of up to 2^bits terms
-# share a loop.
+# Measured on two CPU cores.
+_SECONDS_PER_ELEMENT = 2e-9  # that a wide merge reads or writes
+PRODUCT_COST = 0.012  # a multiplication in a matrix product, as a share of such an element
+_SECONDS_PER_TERM = 3e-9  # in a shared loop
+
+# Compiling a merge takes about 0.1 s, so those of up to 2^bits terms share a loop. Padding then
+# costs a merge 25 microseconds in the first loop, and 1.6 ms in the second.
 _LOOP_BITS = (13, 19)
-SUMMED_BITS = 3  # the terms that such a loop sums as columns
-_SLICE_CANDIDATES = 12
-_STORED_ELEMENTS = 2**29
+SUMMED_BITS = 3  # such a loop sums 8 terms as columns, which is quicker than scattering each
+_SLICE_CANDIDATES = 12  # rows to try cutting; each try lays out the whole tree again
+_NEARLY_WIDEST = 2  # a node that is more bits below the widest takes too little memory to matter
+_STORED_ELEMENTS = 2**29  # reverse mode stores every merge of a job below this, 4 GiB in float64
+_MOST_ELEMENTS = 1e200  # keeps the time of a hopeless tree within a float
 
 
 class Merge(NamedTuple):
@@ -38,6 +42,11 @@ class Merge(NamedTuple):
         return self.split.products + max(SUMMED_BITS - summed, 0)
 
 
+class _LaidOut(NamedTuple):
+    layouts: list[list[int]]
+    merges: list[Merge]
+
+
 @dataclass(frozen=True, eq=False)
 class TreeSchedule:
     """`leaves` has a basis for each block.
@@ -53,82 +62,97 @@ class TreeSchedule:
     marked = False
 
     @cached_property
-    def _laid_out(self) -> tuple[list[list[int]], list[Merge]]:
+    def _laid_out(self) -> _LaidOut:
         layouts = subspaces(self.tree, self.leaves, self.problem.keep)
-        sizes = [0] * len(self.tree)
+        # The bits of the least loop that can make each node. It cannot be less than a child's.
+        loop_bits = [len(layout) + SUMMED_BITS for layout in layouts]
         merges = []
         for node in bottom_up(self.tree):
             if not self.tree[node]:
-                sizes[node] = max(sizes[node], len(layouts[node]) + SUMMED_BITS)
                 continue
             b, a = sorted(self.tree[node], key=lambda child: len(layouts[child]))
-            merge = Merge(node, a, b, split(layouts[a], layouts[b], layouts[node]), None)
-            layouts[node], sizes[node] = merge.split.layout, max(merge.terms, sizes[a], sizes[b])
-            loops = (i for i, bits in enumerate(_LOOP_BITS) if sizes[node] <= bits)
+            merge = Merge(node, a, b, split(layouts[a], layouts[b], layouts[node]), loop=None)
+            layouts[node] = merge.split.layout
+            loop_bits[node] = max(merge.terms, loop_bits[a], loop_bits[b])
+            loops = (i for i, bits in enumerate(_LOOP_BITS) if loop_bits[node] <= bits)
             merges.append(merge._replace(loop=next(loops, None)))
-        return layouts, merges
+        return _LaidOut(layouts, merges)
 
     @property
     def layouts(self) -> list[list[int]]:
         """The vector of each bit of each node's table, from the lowest."""
-        return self._laid_out[0]
+        return self._laid_out.layouts
 
     @property
     def merges(self) -> list[Merge]:
-        return self._laid_out[1]
+        return self._laid_out.merges
+
+    @property
+    def wide_merges(self) -> list[Merge]:
+        """The merges with their own code."""
+        return [merge for merge in self.merges if merge.loop is None]
 
     def loops(self) -> Iterator[tuple[list[Merge], int]]:
         """The merges of each shared loop, and the bits of its terms."""
         for loop in range(len(_LOOP_BITS)):
             if merges := [merge for merge in self.merges if merge.loop == loop]:
-                tables = (len(self.layouts[node]) for merge in merges for node in merge[:3])
-                yield merges, max(max(tables) + SUMMED_BITS, *(merge.terms for merge in merges))
+                nodes = (node for merge in merges for node in (merge.node, merge.a, merge.b))
+                widest = max(len(self.layouts[node]) for node in nodes)
+                yield merges, max(widest + SUMMED_BITS, *(merge.terms for merge in merges))
+
+    def _size(self, node: int) -> int:
+        return 1 << len(self.layouts[node])
+
+    def _spread(self, merge: Merge) -> int:
+        """The elements of the table that a wide merge spreads over both i and j."""
+        return min(self._size(merge.b), self._size(merge.node)) << len(merge.split.i)
 
     def _stored(self, merge: Merge) -> int:
-        """The elements that reverse mode keeps of a merge with its own code."""
-        a, b, out = (1 << len(self.layouts[node]) for node in (merge.a, merge.b, merge.node))
-        return a + b + (min(b, out) << len(merge.split.i))
+        """The elements that reverse mode keeps of a wide merge."""
+        return self._size(merge.a) + self._size(merge.b) + self._spread(merge)
 
     @cached_property
     def stretches(self) -> list[list[Merge]]:
-        """The merges with their own code. If in several stretches, reverse mode replays each."""
-        merges = [merge for merge in self.merges if merge.loop is None]
+        """The wide merges. If they are in several stretches, reverse mode replays each."""
+        merges = self.wide_merges
         if (total := sum(map(self._stored, merges))) <= _STORED_ELEMENTS:
             return [merges]
         # It keeps each stretch's input and one stretch's tables; the square root balances them.
-        room, most = 0, math.isqrt(total * max(map(self._stored, merges)))
+        most = math.isqrt(total * max(map(self._stored, merges)))
+        room = 0
         stretches: list[list[Merge]] = []
         for merge in merges:
             if room < self._stored(merge):
-                stretches, room = [*stretches, []], most
+                stretches.append([])
+                room = most
             stretches[-1].append(merge)
             room -= self._stored(merge)
         return stretches
 
     @cached_property
     def cost(self) -> Cost:
-        keep, sizes = self.problem.keep, [1 << len(layout) for layout in self.layouts]
+        wide = self.wide_merges
+        size = self._size
+        spreads = list(map(self._spread, wide))
         terms = sum(len(merges) << bits for merges, bits in self.loops())
-        rank = max(len(block.basis) for block in self.blocks)
-        fixed = terms // 2 + sum(8 << bits for _, bits in self.loops())
-        fixed += (len(self.problem.channels) << 2 * rank) + self.problem.case_elements
-        width = max(keep, *map(len, self.layouts))
-        moved = products = updates = held = 0
-        peak = 3 << keep
-        for node, a, b, parts, _ in (merge for merge in self.merges if merge.loop is None):
-            spread = min(sizes[b], sizes[node]) << len(parts.i)
-            moved += sizes[a] + sizes[b] + sizes[node] + 2 * spread
-            products, updates = products + (1 << parts.products), updates + sizes[node]
-            width = max(width, spread.bit_length() - 1)
-            # XLA may finish independent branches in any order, so all of their results are held.
-            held += sizes[b]
-            peak = max(peak, 2 * sizes[a] + sizes[node] + 2 * spread)
+        products = sum(1 << merge.split.products for merge in wide)
+        updates = sum(size(merge.node) for merge in wide)
+        moved = updates + sum(size(merge.a) + size(merge.b) for merge in wide) + 2 * sum(spreads)
+        seconds = min(moved + products * PRODUCT_COST, _MOST_ELEMENTS) * _SECONDS_PER_ELEMENT
+
+        # A merge holds a and its gathered copy, its result, and the spread table with its copy.
+        at_once = [2 * size(m.a) + size(m.node) + 2 * self._spread(m) for m in wide]
+        peak = max([3 << self.problem.keep, *at_once])
+        # XLA may finish independent branches in any order, so all of their results are held.
+        held = 2 * sum(size(merge.b) for merge in wide)
+        memory = peak + held + self._small_elements(terms)
         stored = max(sum(map(self._stored, stretch)) for stretch in self.stretches)
-        stored += sum(sizes[stretch[-1].node] for stretch in self.stretches[:-1])
-        seconds = min(moved + products * PRODUCT_COST, 1e200) * _SECONDS_PER_ELEMENT
-        slices, memory = 1 << len(self.cuts), peak + 2 * held + fixed
+        stored += sum(size(stretch[-1].node) for stretch in self.stretches[:-1])
+
+        spread_bits = (spread.bit_length() - 1 for spread in spreads)
+        slices = 1 << len(self.cuts)
         return Cost(
-            width=width,
+            width=max(self.problem.keep, *map(len, self.layouts), *spread_bits),
             updates=slices * (updates + (terms >> SUMMED_BITS)),
             memory=memory * float_bytes(),
             gradient_memory=(memory + stored + peak + 2 * terms) * float_bytes(),
@@ -137,36 +161,43 @@ class TreeSchedule:
             slices=slices,
         )
 
+    def _small_elements(self, terms: int) -> int:
+        """The room for the cases, the leaves and the shared loops, which have `terms` in all."""
+        rank = max(len(block.basis) for block in self.blocks)
+        mixing = (len(self.problem.channels) << 2 * rank) + self.problem.case_elements
+        # A loop has four tables for each merge, and eight arrays of terms for the one in hand.
+        tables = 4 * terms >> SUMMED_BITS
+        return mixing + tables + sum(8 << bits for _, bits in self.loops())
+
     def sliced(self) -> "TreeSchedule":
         """The best schedule with twice the slices.
 
         It fixes what one row's parity is below one of the widest nodes. That never widens a node,
         and halves those in which the parity is open.
         """
-        nodes = sorted(range(len(self.tree) - 1), key=lambda node: -len(self.layouts[node]))
-        wide = [
-            node for node in nodes if len(self.layouts[node]) >= len(self.layouts[nodes[0]]) - 2
-        ]
-        opened = {
-            node: {row for vector in self.layouts[node] for row in gf2.set_bits(vector)}
-            for node in wide
-        }
-        weights = dict.fromkeys(sorted(opened[nodes[0]]), 0)
-        for node, rows in opened.items():
-            for row in rows & weights.keys():
-                weights[row] += 1 << len(self.layouts[node])
-        below, stack = set(), [nodes[0]]
-        while stack:
-            below.add(stack[-1])
-            stack += self.tree[stack.pop()]
-        new = max(self.problem.keep, *(v.bit_length() for leaf in self.leaves for v in leaf))
+        widest = max(range(len(self.tree) - 1), key=self._size)
+        below = set(bottom_up(self.tree, widest))
+        new_row = max(self.problem.keep, *(v.bit_length() for leaf in self.leaves for v in leaf))
 
         def cut(row: int) -> TreeSchedule:
             leaves = [
-                [v | (v >> row & 1) << new for v in leaf] if i in below else leaf
+                [v | (v >> row & 1) << new_row for v in leaf] if i in below else leaf
                 for i, leaf in enumerate(self.leaves)
             ]
-            return replace(self, leaves=leaves, cuts=(*self.cuts, new))
+            return replace(self, leaves=leaves, cuts=(*self.cuts, new_row))
 
-        likely = sorted(weights, key=lambda row: -weights[row])[:_SLICE_CANDIDATES]
-        return min(map(cut, likely), key=lambda one: one.cost.memory * one.cost.seconds)
+        candidates = map(cut, self._likely_cuts(widest))
+        return min(candidates, key=lambda one: one.cost.memory * one.cost.seconds)
+
+    def _likely_cuts(self, widest: int) -> list[int]:
+        """The rows of the `widest` node that are open in the most memory."""
+
+        def open_rows(node: int) -> set[int]:
+            return {row for vector in self.layouts[node] for row in gf2.set_bits(vector)}
+
+        elements = dict.fromkeys(sorted(open_rows(widest)), 0)
+        for node in range(len(self.tree) - 1):
+            if self._size(node) << _NEARLY_WIDEST >= self._size(widest):
+                for row in open_rows(node) & elements.keys():
+                    elements[row] += self._size(node)
+        return sorted(elements, key=lambda row: -elements[row])[:_SLICE_CANDIDATES]

@@ -24,15 +24,8 @@ def sum_of_slices(
     keep: int,
     memory: int,
 ) -> State:
-    """Each slice takes `memory` bytes."""
-    # Inside a caller's mesh, or a sweep's, the devices are already spoken for.
-    devices: Any = jax.devices() if jax.sharding.get_abstract_mesh().empty else [None]
-    count = min(1 << len(devices).bit_length() - 1, 1 << len(shifts))
-    if count > 1 and jax.default_backend() == "cpu":
-        # A host's CPU devices share its memory, so only some of them may hold a slice at once.
-        room = max(limits.memory_limit() // memory, 1)
-        devices = [d for i, d in enumerate(devices) if i % jax.local_device_count() < room]
-        count = min(count, 1 << len(devices).bit_length() - 1)
+    """The sum of `contract` over the shifted `leaves` of every slice, each of `memory` bytes."""
+    devices = _devices(1 << len(shifts), memory)
     table = gf2.span_table(shifts.T).T.astype(np.int32)
 
     @jax.checkpoint
@@ -48,7 +41,7 @@ def sum_of_slices(
         empty = State(jnp.zeros(1 << keep), jnp.zeros(()), jnp.full((), -jnp.inf), jnp.zeros(()))
         return scan(lambda a, shift: (_add(a, one(leaves, shift)), None), empty, table)[0]
 
-    if count == 1:
+    if len(devices) == 1:
         total = share(leaves, table)
     else:
 
@@ -58,7 +51,7 @@ def sum_of_slices(
 
         total = jax.shard_map(
             gathered,
-            mesh=Mesh(np.array(devices[:count]), ("slices",)),
+            mesh=Mesh(np.array(devices), ("slices",)),
             in_specs=(PartitionSpec(), PartitionSpec("slices")),
             out_specs=PartitionSpec(),
             check_vma=False,
@@ -66,7 +59,22 @@ def sum_of_slices(
     return total._replace(lost=jnp.maximum(total.lost, 0))
 
 
+def _devices(slices: int, memory: int) -> list[Any]:
+    """The devices to use. They are a power of two, so that they divide the slices."""
+    # Inside a caller's mesh, or a sweep's, the devices are already spoken for.
+    if not jax.sharding.get_abstract_mesh().empty:
+        return [None]
+    devices = jax.devices()
+    if jax.default_backend() == "cpu":
+        # A host's CPU devices share its memory, so only some of them may hold a slice at once.
+        room = max(limits.memory_limit() // memory, 1)
+        devices = [d for i, d in enumerate(devices) if i % jax.local_device_count() < room]
+    power_of_two = 1 << len(devices).bit_length() - 1
+    return devices[: min(power_of_two, slices)]
+
+
 def _add(a: State, b: State) -> State:
+    """The sum of two states, under the larger of their weights."""
     log = jax.lax.stop_gradient(jnp.maximum(a.log_weight, b.log_weight))
     register = a.register * jnp.exp(a.log_weight - log) + b.register * jnp.exp(b.log_weight - log)
     return State(register, jnp.exp(log), log, a.lost + b.lost)

@@ -4,7 +4,7 @@ Of the masks that a node's leaves can produce, only those matter that the other 
 up to kept rows. Vectors here are integers with one bit for each row.
 """
 
-import itertools
+import functools
 import operator
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -21,9 +21,10 @@ def chain(leaves: int) -> list[tuple[int, ...]]:
     return [*[()] * leaves, *spine]
 
 
-def bottom_up(tree: Tree) -> list[int]:
-    """Every node after its descendants, which are consecutive."""
-    order, stack = [], [len(tree) - 1]
+def bottom_up(tree: Tree, root: int | None = None) -> list[int]:
+    """Every node, or those up to `root`, after its descendants, which are consecutive."""
+    order = []
+    stack = [len(tree) - 1 if root is None else root]
     while stack:
         order.append(stack.pop())
         stack += tree[order[-1]]
@@ -32,7 +33,9 @@ def bottom_up(tree: Tree) -> list[int]:
 
 def intersection(vectors: Iterable[int], other: Iterable[int]) -> list[int]:
     """A basis of what both span, from the earliest of the independent `vectors` that serve."""
-    span, found = gf2.Span(other), []
+    # In this span a vector's tag is its part among `vectors`.
+    span = gf2.Span(other)
+    found = []
     for vector in vectors:
         rest, whole = span.reduce(vector, vector)
         if not span.add(rest, whole):
@@ -47,29 +50,36 @@ def beyond(known: Iterable[int], vectors: Iterable[int]) -> list[int]:
 
 def subspaces(tree: Tree, leaves: Sequence[Sequence[int]], keep: int) -> list[list[int]]:
     """A basis for each node."""
-    order, kept = bottom_up(tree), (1 << keep) - 1
+    order = bottom_up(tree)
+
+    # The rows that each node's leaves touch, and those that the other leaves touch or are kept.
     touched = [0] * len(tree)
     for node in order:
-        parts = [touched[child] for child in tree[node]] or leaves[node]
-        touched[node] = max(itertools.accumulate(parts, operator.or_), default=0)
-    elsewhere = [kept] * len(tree)
+        touched[node] = _union([touched[child] for child in tree[node]] or leaves[node])
+    elsewhere = [(1 << keep) - 1] * len(tree)
     for node in reversed(order):
-        for child, other in zip(tree[node], tree[node][::-1], strict=True):
-            elsewhere[child] = elsewhere[node] | touched[other]
-    # Dropping each row that no other leaf touches keeps these spans small.
+        for child, sibling in zip(tree[node], tree[node][::-1], strict=True):
+            elsewhere[child] = elsewhere[node] | touched[sibling]
+
+    # Upwards, what each node can produce. Dropping the rows that only it touches keeps this small.
     reach: list[list[int]] = [[]] * len(tree)
     for node in order:
         vectors = [v for child in tree[node] for v in reach[child]] if tree[node] else leaves[node]
         span = gf2.Span(vectors)
-        used = max(itertools.accumulate(vectors, operator.or_), default=0)
-        for row in gf2.set_bits(used & ~elsewhere[node]):
+        for row in gf2.set_bits(_union(vectors) & ~elsewhere[node]):
             span.restrict(row)
         reach[node] = span.basis()
+
+    # Downwards, the part of that which its sibling can turn into something that its parent needs.
     bases = reach.copy()
     for node in reversed(order):
-        for child, other in zip(tree[node], tree[node][::-1], strict=True):
-            bases[child] = intersection(reach[child], reach[other] + bases[node])
+        for child, sibling in zip(tree[node], tree[node][::-1], strict=True):
+            bases[child] = intersection(reach[child], reach[sibling] + bases[node])
     return bases
+
+
+def _union(vectors: Iterable[int]) -> int:
+    return functools.reduce(operator.or_, vectors, 0)
 
 
 class Split(NamedTuple):
@@ -99,11 +109,14 @@ class Split(NamedTuple):
 
 def split(a: list[int], b: list[int], out: list[int]) -> Split:
     """Each group favours the early vectors of `a` or `b`, so that a gather reads nearby entries."""
-
     both = intersection(a, b)
     i = intersection(both, out)
-    k, x, y = beyond(i, both), beyond(i, intersection(a, out)), beyond(i, intersection(b, out))
-    da, partners = beyond(i + k + x, a), gf2.Span(out)
+    k = beyond(i, both)
+    x = beyond(i, intersection(a, out))
+    y = beyond(i, intersection(b, out))
+    da = beyond(i + k + x, a)
+    # In this span a vector's tag is what b must add to it to reach the output.
+    partners = gf2.Span(out)
     for vector in b:
         partners.add(vector, vector)
-    return Split(da, [partners.reduce(vector)[1] for vector in da], x, y, k, i)
+    return Split(da, list(map(partners.tag_of, da)), x, y, k, i)

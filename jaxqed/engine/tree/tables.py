@@ -118,9 +118,7 @@ def _wide_merges(schedule: TreeSchedule) -> Iterator[WideMerge]:
     layouts = schedule.layouts
     # For each node, the bits that were post-selected since its table was last rescaled.
     unscaled = [0] * len(schedule.tree)
-    for merge in schedule.merges:
-        if merge.loop is not None:
-            continue
+    for merge in schedule.wide_merges:
         split = merge.split
         inherited = unscaled[merge.a] + unscaled[merge.b]
         rescales = inherited > _UNSCALED_BITS
