@@ -9,6 +9,7 @@ import stim
 
 from jaxqed import gf2
 from jaxqed.circuits import checks
+from jaxqed.circuits.foreign import warn_of_foreign_noise
 from jaxqed.circuits.operations import Operation, detect_all_measurements, qubits_of, unroll
 from jaxqed.engine.problem import Channel, Mask
 from jaxqed.errors import JaxqedError, unknown, warn
@@ -162,6 +163,7 @@ def build_stage(labels: Labels, operations: list[Operation], classes: dict[str, 
 
 def _own_operations(circuit: stim.Circuit, what: str) -> list[Operation]:
     operations = as_clifford_gates(unroll(circuit), what)
+    warn_of_foreign_noise(operations)
     verification.require_own_records(operations, what)
     if circuit.num_observables:
         warn(f"The {what}'s observables are ignored: the code's logicals take their place.")

@@ -9,11 +9,10 @@ import numpy as np
 
 from jaxqed import gf2, limits
 from jaxqed.engine.convolution import circulant, matmul, sheared
-from jaxqed.engine.cost import Cost, float_bytes, require_affordable, total_cost
-from jaxqed.engine.execute import execute
-from jaxqed.engine.planning import Plan, Schedule, build_plan, schedule
+from jaxqed.engine.cost import Cost, float_bytes, total_cost
 from jaxqed.engine.problem import Channel, Mask, Problem
 from jaxqed.engine.progress import Listener
+from jaxqed.engine.summation import Summation
 from jaxqed.models.cycle.check_and_gate import Stage
 from jaxqed.models.cycle.outcomes import Stepper, Tally, evolve
 from jaxqed.noise.layers import LayerSpectrum
@@ -80,31 +79,26 @@ class DenseCycle:
         return span, rank
 
     @cached_property
-    def _check_schedule(self) -> Schedule:
+    def _check_sum(self) -> Summation:
         span, rank = self._outcomes
 
         def vector(mask: Mask) -> int:
             fired, label = self.check.effect(mask)
             return span.reduce(fired)[1] << self.n | label
 
-        return schedule(Problem(remapped(self.check.table.channels, vector), self.n + rank))
+        problem = Problem(remapped(self.check.table.channels, vector), self.n + rank)
+        return Summation(problem, "The check's kernel", "Use fewer ancillas.")
 
     @cached_property
-    def _check_plan(self) -> Plan:
-        require_affordable(self._check_schedule.cost, "The check's kernel", "Use fewer ancillas.")
-        return build_plan(self._check_schedule)
+    def _gate_sum(self) -> Summation:
+        problem = Problem(remapped(self.spectrum.channels, self.gate.joint), self.n)
+        return Summation(problem, "The gate kernel", WITHOUT_MATRICES)
 
     @cached_property
-    def _gate_plan(self) -> Plan:
-        channels = remapped(self.spectrum.channels, self.gate.joint)
-        return build_plan(schedule(Problem(channels, self.n)))
-
-    @cached_property
-    def _joint_plan(self) -> Plan:
+    def _joint_sum(self) -> Summation:
         bits = self.n + self.check.table.detectors
-        joint = schedule(Problem(remapped(self.check.table.channels, self.check.joint), bits))
-        require_affordable(joint.cost, "The distribution of all outcomes", WITHOUT_MATRICES)
-        return build_plan(joint)
+        problem = Problem(remapped(self.check.table.channels, self.check.joint), bits)
+        return Summation(problem, "The distribution of all outcomes", WITHOUT_MATRICES)
 
     @cached_property
     def cost(self) -> Cost:
@@ -119,12 +113,12 @@ class DenseCycle:
             gradient_memory=6 * size,
             seconds=6e-9 * entries,
         )
-        return total_cost(self._check_schedule.cost, matrices)
+        return total_cost(self._check_sum.cost, matrices)
 
     def check_blocks(self, cases: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The accepted block of T, and its row of rejections."""
         span, rank = self._outcomes
-        state = execute(self._check_plan, cases)
+        state = self._check_sum(cases)
         joint = (state.register * state.weight).reshape(1 << rank, 1 << self.n)
         needed = gf2.span_table([span.reduce(fired)[1] for fired in self.check.label_readouts])
         accepted, rejected = accepted_and_rejected(joint, needed)
@@ -132,14 +126,14 @@ class DenseCycle:
 
     def outcome_blocks(self, cases: jax.Array) -> jax.Array:
         """Entry [y, q', q] is the probability that label q ends as q' with detectors y."""
-        state = execute(self._joint_plan, cases)
+        state = self._joint_sum(cases)
         joint = (state.register * state.weight).reshape(-1, 1 << self.n)
         flips = np.arange(len(joint))[:, None] ^ gf2.span_table(self.check.label_readouts)
         return sheared(joint[flips]).swapaxes(1, 2)
 
     def gate_distribution(self, cases: jax.Array) -> jax.Array:
         """The distribution of the change of label, which is any column of G."""
-        state = execute(self._gate_plan, cases)
+        state = self._gate_sum(cases)
         return state.register * state.weight
 
     def stepper(self, check: jax.Array) -> Stepper:

@@ -7,10 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxqed import gf2
-from jaxqed.engine.execute import execute
-from jaxqed.engine.planning import Plan, Schedule, build_plan, schedule
 from jaxqed.engine.problem import Mask, Problem
 from jaxqed.engine.progress import Listener
+from jaxqed.engine.summation import Summation
 from jaxqed.models.cycle.check_and_gate import Stage
 from jaxqed.models.cycle.dense import remapped
 from jaxqed.models.cycle.outcomes import Stepper, Tally, evolve
@@ -31,22 +30,19 @@ class RegisterCycle:
         return gf2.combine(self.check.label_readouts, gf2.set_bits(label)) << self.n | label
 
     @cached_property
-    def schedule(self) -> Schedule:
+    def summation(self) -> Summation:
         gates = remapped(
             self.spectrum.channels, lambda mask: self._before_check(self.gate.joint(mask))
         )
         checks = remapped(self.check.table.channels, self.check.joint, self.spectrum.size)
         inputs = tuple(Mask(gf2.set_bits(self._before_check(1 << j))) for j in range(self.n))
         # No order is narrower than the labels themselves, so a long search cannot pay.
-        return schedule(Problem(gates + checks, self.n, inputs, rival=0))
-
-    @cached_property
-    def _plan(self) -> Plan:
-        return build_plan(self.schedule)
+        problem = Problem(gates + checks, self.n, inputs, rival=0)
+        return Summation(problem, "A cycle of this code", "Use a smaller code.")
 
     def stepper(self, check: jax.Array, listener: Listener | None = None) -> Stepper:
         def advance(gates: jax.Array, register: jax.Array) -> tuple[jax.Array, jax.Array]:
-            state = execute(self._plan, jnp.concatenate([gates, check]), register, listener)
+            state = self.summation(jnp.concatenate([gates, check]), register, listener)
             return state.register * state.weight, state.lost
 
         return lambda gates: partial(advance, gates)

@@ -109,7 +109,7 @@ class Solver:
         options = []
         rival = None
         if self.n <= limits.REGISTER_BITS:
-            cost = repeated(self.register.schedule.cost, cycles)
+            cost = repeated(self.register.summation.cost, cycles)
             options.append(Choice(self.register, cost))
             rival = cost.updates if cost.fits else None
             # A cycle was measured to widen the iceberg's trellis by 2 bits, and to add a run of it.
@@ -142,7 +142,7 @@ class Solver:
             return True
         if self.n > limits.REGISTER_BITS:
             return False
-        cost = self.register.schedule.cost
+        cost = self.register.summation.cost
         return cost.fits and cycles * cost.seconds <= seconds
 
     def stepper(self, check: jax.Array) -> Stepper:
@@ -186,7 +186,7 @@ class Solver:
         excess = self.spectrum.excess(self.gate.cases(written))
         return self.spectrum.cases(repeat(excess, m))
 
-    def gates_from_logs(self, noise: Noise, logs: jax.Array, count: jax.Array) -> Any:
+    def gates_from_logs(self, noise: Noise, logs: Any, count: Any) -> Any:
         """The gates of `count` layers, from the sums of the logarithms of their eigenvalues."""
         return self.spectrum.cases(jnp.expm1(logs))
 

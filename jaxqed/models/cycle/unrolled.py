@@ -11,14 +11,15 @@ import numpy as np
 
 from jaxqed import gf2
 from jaxqed.engine.cost import Cost, repeated, total_cost
-from jaxqed.engine.execute import execute
-from jaxqed.engine.planning import Plan, Schedule, build_plan, schedule
 from jaxqed.engine.problem import MARK, Channel, Mask, Problem, independent
 from jaxqed.engine.progress import Listener
+from jaxqed.engine.summation import Summation
 from jaxqed.faults.table import Location
 from jaxqed.models.cycle.check_and_gate import Stage
 from jaxqed.models.cycle.outcomes import Tally
 from jaxqed.noise.layers import LayerSpectrum
+
+_REFUSAL = "Unrolling these cycles", "Ask for fewer cycles, or use a smaller code."
 
 
 class _Part(NamedTuple):
@@ -103,21 +104,21 @@ class UnrolledCycles:
         return Problem(channels, hints=(keys,), rival=self.rival)
 
     @cached_property
-    def _labelled(self) -> Schedule:
-        return schedule(self._problem)
+    def _labelled(self) -> Summation:
+        return Summation(self._problem, *_REFUSAL)
 
     @cached_property
-    def _unlabelled(self) -> Schedule:
+    def _unlabelled(self) -> Summation:
         """The detectors alone, whose plan sums the rejections instead of subtracting from 1."""
         faults = [channel for channel in self._problem.channels if channel.first != MARK]
         masks = {mask for channel in faults for mask in channel.basis}
         cut = {mask: Mask(row for row in mask if row >= self.n) for mask in masks}
         channels = [c._replace(basis=tuple(cut[mask] for mask in c.basis)) for c in faults]
         # Dropping rows widens no order, so the one already found is a good start.
-        steps = self._labelled.blocks
+        steps = self._labelled.schedule.blocks
         turn = {member: i for i, step in enumerate(steps) for member in step.members}
         hints = (self._problem.hints[0], [turn.get(i, 0) for i in range(len(faults))])
-        return schedule(replace(self._problem, channels=channels, hints=hints))
+        return Summation(replace(self._problem, channels=channels, hints=hints), *_REFUSAL)
 
     @cached_property
     def cost(self) -> Cost:
@@ -126,10 +127,6 @@ class UnrolledCycles:
             cost = total_cost(cost, self._unlabelled.cost)
         return repeated(cost, self.cycles)
 
-    @cached_property
-    def _plans(self) -> tuple[Plan, Plan]:
-        return build_plan(self._labelled), build_plan(self._unlabelled)
-
     def evolve(
         self, check: jax.Array, gates: jax.Array, cycles: int, listener: Listener | None = None
     ) -> Tally:
@@ -137,13 +134,11 @@ class UnrolledCycles:
         cases = jnp.hstack([jnp.broadcast_to(x, (cycles, x.shape[-1])) for x in (gates, check)])
         padded = jnp.vstack([jnp.zeros_like(cases), cases])
 
-        labelled, unlabelled = self._plans
-
         def run(count: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
             """The first `count` cycles, after as many noiseless ones as fill the plan."""
             own = jax.lax.dynamic_slice_in_dim(padded, count, cycles).ravel()
-            state = execute(labelled, own, listener=listener)
-            lost = execute(unlabelled, own, listener=listener).lost
+            state = self._labelled(own, listener=listener)
+            lost = self._unlabelled(own, listener=listener).lost
             return state.register[:, 0], state.log_weight, lost
 
         # These count all shots from the start: (right, wrong) is exp(logs) * ends.

@@ -134,3 +134,8 @@ def test_a_noisy_layers_baseline_is_a_qubits_chance_of_any_fault():
 def test_a_layer_of_two_qubit_gates_has_eta2_as_its_baseline():
     model = CycleModel(CODE, gate=stim.Circuit("II 0 1 2 3"))
     close(model.rates({"eps": 1e-3, "eta2": 0.01}, 5).physical_error, 1 - 0.99**5)
+
+
+def test_noise_that_only_a_tag_describes_is_not_passed_over():
+    with pytest.warns(JaxqedWarning, match="only the tag describes it"):
+        CycleModel(CODE, gate=stim.Circuit("I 0\nI_ERROR[crosstalk](0.1) 0"))

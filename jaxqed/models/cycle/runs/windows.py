@@ -119,7 +119,7 @@ def extended(
 
     # The error of `fall`: the transient, and products of two rates, which U(x) leaves out.
     doubt = earlier.settling + abs(fall) * (per_cycle - last.log_correctness / 4)
-    mixing = 0.0
+    mixing: Any = 0.0
     if k > 1:
         # The kinds are guessed, so half of what they cancel is in doubt.
         doubt += abs(errors - fall) / 2
