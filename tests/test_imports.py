@@ -1,6 +1,7 @@
 """Imports flow one way, and every library that is imported is declared."""
 
 import ast
+import re
 import sys
 import tomllib
 from pathlib import Path
@@ -45,9 +46,7 @@ def test_every_library_is_declared():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     declared = project["dependencies"] + project["optional-dependencies"]["qiskit"]
     used = {name[0] for _, name in imports("jaxqed")} - {"jaxqed", *sys.stdlib_module_names}
-    assert used | {"jaxlib", "pymatching", "qiskit-qasm3-import"} == {
-        line.split(">=")[0] for line in declared
-    }
+    assert used | {"jaxlib"} == {re.split(r"[\[>]", line)[0] for line in declared}
 
 
 def test_the_references_share_no_code_with_the_product():

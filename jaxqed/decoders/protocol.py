@@ -22,7 +22,7 @@ from jaxqed.circuits.reading import Source
 from jaxqed.decoders.graph import LeftOut
 from jaxqed.decoders.matching import MATCHERS, Matcher
 from jaxqed.decoders.sinter_protocol import SinterDecoder, is_sinters, sinter_names
-from jaxqed.errors import JaxqedError, shorten, unknown, warn
+from jaxqed.errors import JaxqedError, JaxqedWarning, shorten, unknown, warn
 
 DECIBEL = math.log(10) / 10
 SAME_GAP = 1e-9  # gaps that differ by less differ by rounding alone
@@ -209,7 +209,7 @@ class Decoder:
     def _explained(self) -> Iterator[None]:
         try:
             yield
-        except JaxqedError:
+        except (JaxqedError, JaxqedWarning):  # A filter may have made the warning an error.
             raise
         except Exception as error:
             cause = f"{type(error).__name__}: {shorten(str(error).strip(), 200)}"

@@ -10,7 +10,7 @@ import sinter
 import stim
 
 import jaxqed
-from jaxqed import CircuitModel, JaxqedError
+from jaxqed import CircuitModel, JaxqedError, JaxqedWarning
 from tests.reference.measure import slope
 from tests.support import close
 
@@ -199,12 +199,6 @@ def fails(events):
         (lambda: CircuitModel(repetition(), decoder="machting"), "Did you mean 'matching'"),
         (lambda: CircuitModel(repetition(), decoder=3), "sinter.Decoder"),
         (
-            lambda: CircuitModel(
-                stim.DetectorErrorModel("error(0.1) D0 D1 D2 L0"), "none", decoder="matching"
-            ).rates(),
-            "Matching cannot decode",
-        ),
-        (
             lambda: CircuitModel(memory(rounds=5), "none", decoder="optimal").rates(),
             "40 detectors.*--sample",
         ),
@@ -239,8 +233,14 @@ def test_a_likelihood_needs_no_definite_observable():
 
 def test_matching_names_checks_that_are_not_compared():
     circuit = stim.Circuit("X_ERROR(0.01) 0\nM(0.01) 0\nDETECTOR rec[-1]") * 100
-    with pytest.raises(JaxqedError, match="Compare each check with its last round"):
+    with pytest.warns(JaxqedWarning, match="Compare each check with its last round"):
         CircuitModel(circuit, "none", decoder="matching").sampled(10)
+
+
+def test_a_fault_that_is_no_edge_is_left_out_and_goes_uncorrected():
+    source = stim.DetectorErrorModel("error(0.1) D0 D1 D2 L0")
+    with pytest.warns(JaxqedWarning, match="leaves out 1 of the faults"):
+        close(CircuitModel(source, "none", decoder="matching").rates().logical_error, 0.1)
 
 
 def test_an_order_is_suggested_for_any_state_of_the_code():
