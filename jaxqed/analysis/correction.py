@@ -43,7 +43,8 @@ def corrected_populations(
     model: CycleModel, noise: Noise, m: Any, cycles: int, decoder: Decoder | None = None
 ) -> jax.Array:
     """Row t has the probability of each label, and last of rejection, after t corrected cycles."""
-    cycles, destinations = as_count(cycles, "cycles"), _destinations(model, decoder)
+    cycles = as_count(cycles, "cycles")
+    destinations = _destinations(model, decoder)
     needed = 2 * (cycles + 1) * float_bytes() << model.code.label_bits
     limits.require_memory(needed, f"Keeping {cycles:,} cycles", "Ask for fewer.")
     return _populations(_branches(*model.evaluator.bind_interval(noise, m)), destinations, cycles)
@@ -52,9 +53,11 @@ def corrected_populations(
 def _destinations(model: CycleModel, decoder: Decoder | None) -> np.ndarray:
     """For each memory state, where each pair of an outcome and a label leads."""
     require_dense(model.code.label_bits, "A decoder's kernel")
-    labels, outcomes = 1 << model.code.label_bits, 1 << model.check.num_detectors
+    labels = 1 << model.code.label_bits
+    outcomes = 1 << model.check.num_detectors
     decoder = lookup_decoder(model) if decoder is None else decoder
-    masks, following = np.asarray(decoder.corrections), np.asarray(decoder.next_memory)
+    masks = np.asarray(decoder.corrections)
+    following = np.asarray(decoder.next_memory)
     shaped = masks.shape == following.shape and masks.shape[1:] == (outcomes,)
     if not shaped or not (
         np.isin(masks, np.arange(REJECT, labels)).all()
@@ -66,7 +69,8 @@ def _destinations(model: CycleModel, decoder: Decoder | None) -> np.ndarray:
         )
     needed = 3 * float_bytes() * outcomes * labels * (labels + len(masks))
     limits.require_memory(needed, "A matrix for each outcome", WITHOUT_MATRICES)
-    masks, following = masks.astype(int)[..., None], following.astype(int)[..., None]
+    masks = masks.astype(int)[..., None]
+    following = following.astype(int)[..., None]
     corrected = following * labels + (masks ^ np.arange(labels))
     return np.where(masks == REJECT, len(masks) * labels, corrected).reshape(len(masks), -1)
 

@@ -18,7 +18,7 @@ from jaxqed.models.cycle.dense import require_dense
 from jaxqed.models.cycle.model import CycleModel
 
 REJECT = -1
-_MOST_ENTRIES = 2**20
+_MOST_ENTRIES = 2**20  # of a table; a rule is called once for each
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +54,8 @@ def lookup_decoder(
     The default corrects nothing on an outcome that no data error explains. With `max_weight` it
     rejects those, and those that need a heavier correction.
     """
-    bits, check = _outcome_bits(model, 0), model.evaluator.solver.check
+    bits = _outcome_bits(model, 0)
+    check = model.evaluator.solver.check
     corrections = np.full(1 << bits, REJECT if table is not None or max_weight is not None else 0)
     corrections[0] = 0
     if table is None:
@@ -86,7 +87,7 @@ def memory_decoder(
     histories = itertools.product(range(size), repeat=memory + 1)
     if rule is None:
         [lightest] = lookup_decoder(model).corrections
-        masks = [lightest[seen[0]] * (len(set(seen)) == 1) for seen in histories]
+        masks = [lightest[seen[0]] if len(set(seen)) == 1 else 0 for seen in histories]
     else:
         by_text = cache(lambda text: _mask(model, text))
         chosen = map(rule, histories)

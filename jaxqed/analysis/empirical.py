@@ -31,14 +31,16 @@ def wilson_interval(successes: Any, trials: Any, confidence: float = 0.95) -> tu
     >>> print("%.3f %.3f" % wilson_interval(8, 10))
     0.490 0.943
     """
-    successes, trials = as_floats(successes, "successes"), as_floats(trials, "trials")
+    successes = as_floats(successes, "successes")
+    trials = as_floats(trials, "trials")
     if np.any(successes > trials):
         raise JaxqedError("There are more successes than trials. Check the order of arguments.")
     if not 0 < confidence < 1:
         raise JaxqedError(f"confidence is {confidence}. Give a number between 0 and 1.")
     z = NormalDist().inv_cdf((1 + confidence) / 2)
     spread = z * np.sqrt(successes * (trials - successes) / np.maximum(trials, 1) + z * z / 4)
-    centre, scale = successes + z * z / 2, trials + z * z
+    centre = successes + z * z / 2
+    scale = trials + z * z
     return np.clip((centre - spread) / scale, 0, 1), np.clip((centre + spread) / scale, 0, 1)
 
 
@@ -61,5 +63,8 @@ def empirical_kernel(counts: Any, confidence: float = 0.95) -> EmpiricalKernel:
     error = np.sqrt(kernel * (1 - kernel) / np.where(observed, trials, np.nan))
     low, high = wilson_interval(counts, trials, confidence)
     # Rejection is absorbing by definition, not by observation.
-    observed[-1], error[:, -1], low[:, -1], high[:, -1] = True, 0, kernel[:, -1], kernel[:, -1]
+    observed[-1] = True
+    error[:, -1] = 0
+    low[:, -1] = kernel[:, -1]
+    high[:, -1] = kernel[:, -1]
     return EmpiricalKernel(kernel, error, low, high, observed)

@@ -69,7 +69,8 @@ def ideal_check(code: Code) -> jax.Array:
 
 def reduce_kernel(joint: Any, ancillas: int) -> jax.Array:
     """The paper's reduction R(T'): ancillas start at zero, and any other outcome rejects."""
-    joint, outcomes = as_stochastic(joint), 1 << min(as_count(ancillas, "ancillas"), 62)
+    joint = as_stochastic(joint)
+    outcomes = 1 << min(as_count(ancillas, "ancillas"), 62)
     if len(joint) % outcomes:
         raise JaxqedError(
             f"A kernel of {len(joint)} states cannot hold {ancillas} ancilla bits. "

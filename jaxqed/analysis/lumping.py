@@ -53,7 +53,8 @@ def _compared(kernel: Any, partition: Partition) -> tuple[ApproximateLumping, ja
     flows = matmul(members, kernel)
     quotient = matmul(flows, (members / members.sum(1, keepdims=True)).T)
     errors = jnp.abs(flows - matmul(quotient, members))
-    # Relative, so that a break of symmetry among rare events is not taken for rounding.
+    # Relative, so that a break of symmetry among rare events is not taken for rounding. The
+    # tolerance is a choice: 1e-9 of each flow in float64, and 3e-24 where a flow is 0.
     rounding = float(jnp.finfo(kernel.dtype).eps)
     exact = jnp.all(errors <= rounding**0.5 / 16 * flows + rounding**1.5)
     return ApproximateLumping(quotient, errors.sum(0).max()), exact

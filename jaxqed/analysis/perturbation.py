@@ -64,7 +64,8 @@ def _expansion(solver: Solver, noise: Noise | None, m: jax.Array) -> Expansion:
 @checks_classes
 def perturbations(model: CycleModel, noise: Noise, m: Any = 1) -> Perturbations:
     """The three perturbation matrices."""
-    check, gate = model.check_kernel(noise), model.gate_kernel(noise, m)
+    check = model.check_kernel(noise)
+    gate = model.gate_kernel(noise, m)
     ideal = expansion(model).ideal_check
     return Perturbations(check - ideal, gate - jnp.eye(len(gate)), matmul(check, gate) - ideal)
 
@@ -86,8 +87,10 @@ def first_order_trajectory(kernel: Any, code: Code, cycles: int) -> Trajectory:
 
     Leakage lowers ASC once, in the first cycle, and logical errors lower it in every cycle.
     """
-    column, t = as_kernel(kernel, code)[:, 0], jnp.arange(as_count(cycles, "cycles") + 1.0)
-    confused, leaked = column[1 : 1 << code.k].sum(), column[1 << code.k : -1].sum()
+    column = as_kernel(kernel, code)[:, 0]
+    t = jnp.arange(as_count(cycles, "cycles") + 1.0)
+    confused = column[1 : 1 << code.k].sum()
+    leaked = column[1 << code.k : -1].sum()
     infidelity = t * confused + jnp.minimum(t, 1) * leaked
     lost = t * column[-1] + jnp.maximum(t - 1, 0) * leaked
     return Trajectory(
@@ -104,7 +107,8 @@ def leading_efficiency(model: CycleModel, m: Any, noise: Noise | None = None) ->
     >>> print(f"{leading_efficiency(CycleModel(Code.named('4,2,2')), 100):.4f}")
     0.2392
     """
-    m, (solver, checked) = as_floats(m, "m", 1), model.evaluator.bind_optional(noise)
+    m = as_floats(m, "m", 1)
+    solver, checked = model.evaluator.bind_optional(noise)
     require_one_unit(solver, checked)
     first = model.first_order(noise)
     if not is_traced(first) and first.gate_gamma > 0:

@@ -69,14 +69,17 @@ def _shifts(series: jax.Array) -> jax.Array:
 
 
 def _times(matrices: jax.Array, others: jax.Array) -> jax.Array:
+    """The product of a series of matrices and one of vectors or matrices."""
     return jnp.einsum("aij,caj...->ci...", matrices, _shifts(others), precision="highest")
 
 
 def _over(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
+    """The quotient of two series of numbers."""
     return jax.scipy.linalg.solve_triangular(_shifts(denominator), numerator, lower=True)
 
 
 def _binomials(m: jax.Array, order: int) -> jax.Array:
+    """m choose 0 .. `order`, for an m that need not be whole."""
     j = np.arange(order)
     return jnp.concatenate([jnp.ones(1), jnp.cumprod((m - j) / (j + 1))])
 
@@ -108,8 +111,8 @@ def _kernel(solver: Solver, noise: Noise | None, m: jax.Array, order: int) -> ja
     ray = direction(solver, noise)
     joint, _ = graded(solver.check, solver.check.cases(ray.check), order, powers=True)
     accepted, rejected = jax.vmap(partial(check_blocks, solver.check))(joint)
-    layer = graded(solver.gate, solver.gate.cases(ray.gate), order, powers=True)[0][:, 0]
-    layers = _power(layer, m)
+    layer, _ = graded(solver.gate, solver.gate.cases(ray.gate), order, powers=True)
+    layers = _power(layer[:, 0], m)  # a layer has no detectors
     columns = _times(jnp.concatenate([accepted, rejected[:, None]], axis=1), circulant(layers))
     return jnp.pad(columns, ((0, 0), (0, 0), (0, 1))).at[0, -1, -1].set(1)
 

@@ -62,12 +62,18 @@ def shots_needed(acceptance: float, survivors: int, confidence: float = 0.99) ->
         )
 
     def enough(shots: int) -> bool:
+        # The upper tail of a binomial distribution is an incomplete beta function.
         return betainc(survivors, float(shots - survivors + 1), min(acceptance, 1)) >= confidence
 
-    low, high = survivors - 1, survivors
+    low = survivors - 1
+    high = survivors
     while not enough(high):
-        low, high = high, 2 * high
+        low = high
+        high = 2 * high
     while high - low > 1:
         middle = (low + high) // 2
-        low, high = (low, middle) if enough(middle) else (middle, high)
+        if enough(middle):
+            high = middle
+        else:
+            low = middle
     return high

@@ -60,7 +60,8 @@ def spectrum(kernel: Any, code: Code) -> Spectrum:
     kernel = _cubic(as_kernel(kernel, code))
     accepted = jnp.linalg.eigvals(kernel[:-1, :-1])
     accepted = accepted[jnp.argsort(-jnp.abs(accepted))]
-    values, slow = jnp.concatenate([jnp.ones(1, accepted.dtype), accepted]), (1 << code.k) + 1
+    values = jnp.concatenate([jnp.ones(1, accepted.dtype), accepted])
+    slow = (1 << code.k) + 1
     radius = 4 * jnp.abs(kernel - ideal_check(code)).sum(0).max()
     return Spectrum(values, accepted, values[:slow], values[slow:], radius, radius < 0.5)
 
@@ -72,7 +73,8 @@ def long_run(kernel: Any) -> LongRun:
 
 @jax.jit
 def _long_run(kernel: jax.Array) -> LongRun:
-    accepted, identity = kernel[:-1, :-1], jnp.eye(len(kernel) - 1)
+    accepted = kernel[:-1, :-1]
+    identity = jnp.eye(len(kernel) - 1)
 
     # Squaring, unlike an eigenvector routine, is differentiable and keeps populations positive.
     def square(power: jax.Array, _: None) -> tuple[jax.Array, None]:

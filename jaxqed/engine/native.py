@@ -38,7 +38,7 @@ def native(function: Callable[..., Any], **options: Any) -> Any:
     The code releases the GIL, so threads run it in parallel. It divides by zero as NumPy does,
     without a check. `options` go to `numba.njit`.
     """
-    compiled = numba.njit(function, nogil=True, error_model="numpy", **options)
+    compiled: Any = numba.njit(function, nogil=True, error_model="numpy", **options)
     with suppress(RuntimeError):  # no folder can be written
         compiled._cache = _OptionalCache(function)  # noqa: SLF001 (as `cache=True` does it)
     return compiled

@@ -2,10 +2,10 @@
 
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -18,7 +18,12 @@ from jaxqed.models.validity import MAX_REJECTION, PEC_THRESHOLD, Validity
 from jaxqed.optimize.intervals import interval
 from jaxqed.optimize.jobs import concrete_cycle, cycle_rates
 
-_STEP, _STEPS = math.log(2), 20
+# Factors are tried in steps of 2, out to 2^20 = 1e6 either way.
+_STEP = math.log(2)
+_STEPS = 20
+_EDGE_HALVINGS = 12  # they place the limit on rejection to 2^-12 of a step, or 0.02% of the noise
+_TOLERANCE = 1e-12  # of the root, in the logarithm of the factor
+_ROUNDING = 1e-9  # a larger shortfall of SE at the root means that SE steps over 1/4
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,16 @@ class BreakEven:
     m: float
     wins_below: bool
     efficiency: float
+
+
+class _Trial(NamedTuple):
+    """Both are NaN where the noise is too strong to have an answer."""
+
+    margin: float  # SE - 1/4
+    m: float
+
+
+_Trials = Callable[[float], _Trial]  # by the logarithm of the factor
 
 
 def break_even(
@@ -67,49 +82,65 @@ def break_even(
         return {key: times(key) for key in base}
 
     @cache
-    def margin(log: float) -> tuple[float, float]:
-        """SE - 1/4 and the interval, or NaN where the noise is too strong to have an answer."""
+    def trial(log: float) -> _Trial:
         try:
             # The given noise has had its warnings, and SE does not need the logical error's digits.
             with warnings.catch_warnings(action="ignore", category=JaxqedWarning):
                 if m is None:
                     best = interval(model, scaled(log), max_rejection=max_rejection)
-                    return best.efficiency - PEC_THRESHOLD, best.m
+                    return _Trial(best.efficiency - PEC_THRESHOLD, best.m)
                 rates = cycle_rates(evaluator, evaluator.check({**scaled(log), "m": m}))
         except TooLargeError:
             raise
         except JaxqedError:
-            return math.nan, math.nan
-        valid = validity.holds(rates["rejection"], rates["infidelity"])
-        return rates["efficiency"] - PEC_THRESHOLD if valid else math.nan, m
+            return _Trial(math.nan, math.nan)
+        if not validity.holds(rates["rejection"], rates["infidelity"]):
+            return _Trial(math.nan, math.nan)
+        return _Trial(rates["efficiency"] - PEC_THRESHOLD, m)
 
+    if (bracket := _nearest_bracket(trial)) is None:
+        raise _no_crossing(trial, varied)
+    low, high = bracket
+    root = brentq(lambda log: trial(log).margin, low, high, xtol=_TOLERANCE)
+    wins_below = trial(low).margin > 0
+    if trial(root).margin < -_ROUNDING:  # it has landed on the losing side of a step
+        root += 10 * (-_TOLERANCE if wins_below else _TOLERANCE)
+    efficiency = trial(root).margin + PEC_THRESHOLD
+    return BreakEven(math.exp(root), scaled(root), trial(root).m, wins_below, efficiency)
+
+
+def _nearest_bracket(trial: _Trials) -> tuple[float, float] | None:
+    """Two logarithms, as near to 0 as can be found, between which the margin changes sign."""
     for step in sorted(range(-_STEPS, _STEPS), key=lambda step: abs(step + 0.5)):
-        low, high = step * _STEP, (step + 1) * _STEP
-        # A crossing may lie just inside the limit on rejection.
-        for _ in range(12 if not math.isnan(margin(low)[0]) and math.isnan(margin(high)[0]) else 0):
-            middle = (low + high) / 2
-            same_side = margin(middle)[0] * margin(low)[0] > 0
-            low, high = (middle, high) if same_side else (low, middle)
-        if margin(low)[0] * margin(high)[0] <= 0:
-            root = brentq(lambda log: margin(log)[0], low, high, xtol=1e-12)
-            wins_below = margin(low)[0] > 0
-            # Where SE steps over 1/4, the root may have landed on the losing side of the step.
-            if margin(root)[0] < -1e-9:
-                root += -1e-11 if wins_below else 1e-11
-            above, best_m = margin(root)
-            efficiency = above + PEC_THRESHOLD
-            return BreakEven(math.exp(root), scaled(root), best_m, wins_below, efficiency)
-    seen = (
-        np.array([margin(step * _STEP)[0] for step in range(-_STEPS, _STEPS + 1)]) + PEC_THRESHOLD
-    )
+        low = step * _STEP
+        high = (step + 1) * _STEP
+        if not math.isnan(trial(low).margin) and math.isnan(trial(high).margin):
+            # A crossing may lie just inside the limit on rejection.
+            for _ in range(_EDGE_HALVINGS):
+                middle = (low + high) / 2
+                if trial(middle).margin * trial(low).margin > 0:
+                    low = middle
+                else:
+                    high = middle
+        if trial(low).margin * trial(high).margin <= 0:
+            return low, high
+    return None
+
+
+def _no_crossing(trial: _Trials, varied: list[str]) -> JaxqedError:
+    logs = np.arange(-_STEPS, _STEPS + 1) * _STEP
+    seen = np.array([trial(log).margin for log in logs.tolist()]) + PEC_THRESHOLD
+    factors = np.exp(logs[~np.isnan(seen)])
     span = "is undefined for factors from 1e-6 to 1e6"
-    if len(factors := np.exp((np.flatnonzero(~np.isnan(seen)) - _STEPS) * _STEP)):
+    if len(factors):
         span = (
             f"stays within {np.nanmin(seen):.4g} .. {np.nanmax(seen):.4g} for factors from "
             f"{factors[0]:.2g} to {factors[-1]:.2g}"
         )
-    beyond = " Stronger noise is past the limit on rejection or mixing." * math.isnan(seen[-1])
-    raise JaxqedError(
+    beyond = ""
+    if math.isnan(seen[-1]):
+        beyond = " Stronger noise is past the limit on rejection or mixing."
+    return JaxqedError(
         f"SE never crosses 1/4: it {span} on {', '.join(varied)}.{beyond} "
         "Try another interval, code or choice of keys."
     )

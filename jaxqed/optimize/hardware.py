@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,29 @@ from jaxqed.models.compilation import compiled_with_static
 from jaxqed.models.interface import Evaluator, Model, evaluator_of
 
 METRICS = ("efficiency", "logical_error", "acceptance")
-_DECADES, _LOOSER_DECADES, _LONGEST_M = 8, 2, 9
+_NOT_CLASSES = ("bias", "locations", "angles")  # noise keys that are not one strength or factor
+
+# The default range, in decades. These are choices, and `bounds` overrides the first two.
+_BETTER_DECADES = 8
+_LOOSER_DECADES = 2
+_INTERVAL_DECADES = 9
+_SHRINK_DECADES = 0.05  # a step back from noise that is not valid
+
+
+class Box(NamedTuple):
+    """The least and the greatest point."""
+
+    low: np.ndarray
+    high: np.ndarray
+
+
+class Measured(NamedTuple):
+    """What the search needs at one point."""
+
+    metric: Any
+    rejection: Any  # of one cycle
+    infidelity: Any  # after the first
+    uncertainty: Any  # of the metric; see `Outcome`
 
 
 class Hardware:
@@ -31,8 +53,10 @@ class Hardware:
         depth: float | None,
     ) -> None:
         self.evaluator = evaluator_of(model)
-        self.metric, self.cyclic = metric, self.evaluator.repeats
-        if metric not in (known := METRICS[not self.cyclic :]):
+        self.metric = metric
+        self.cyclic = self.evaluator.repeats
+        known = [name for name in METRICS if self.cyclic or name != "efficiency"]
+        if metric not in known:
             raise unknown("metric for this model:", metric, known)
         if is_traced(noise) or not isinstance(costs, Mapping) or not costs:
             raise JaxqedError("Give concrete noise, and costs such as {'p2': 2, 'readout': 1}.")
@@ -47,6 +71,7 @@ class Hardware:
         self.noise = dict(as_mapping(noise, "{'eps': 1e-3}"))
         self.settings = self.evaluator.check(self.noise | ({} if m is None else {"m": m}))
         self.keys = tuple(costs)
+        self.limits: dict[str, tuple[float, float]] = {}  # the user's bounds, once `box` has them
         self.present = np.array([self._present(key) for key in self.keys])
         self.prices = np.array([as_scalar(costs[key], f"The cost of {key}") for key in self.keys])
         if not self.prices.all():
@@ -60,11 +85,8 @@ class Hardware:
             return self.evaluator.check(settings)
 
     def _present(self, key: str) -> float:
-        if key not in (
-            known := [
-                k for k in self.evaluator.noise_keys if k not in ("bias", "locations", "angles")
-            ]
-        ):
+        known = [name for name in self.evaluator.noise_keys if name not in _NOT_CLASSES]
+        if key not in known:
             raise unknown("noise class", key, known)
         value = self.evaluator.present(key, self.settings)
         if isinstance(value, Mapping) or np.ndim(value) or not value > 0:
@@ -73,51 +95,40 @@ class Hardware:
             )
         return float(value)
 
-    def box(self, bounds: Mapping[str, Any] | None, looser: bool) -> tuple[np.ndarray, np.ndarray]:
-        """The least and greatest points. By default noise only improves, unless `looser`."""
-        count = len(self.keys)
-        low, high = np.zeros(count + 1), np.full(count + 1, float(_DECADES))
-        if looser:
-            strengths = np.isin(self.keys, self.evaluator.strengths)
-            low[:-1] = np.where(
-                strengths,
-                np.clip(np.log10(2 * self.present), -_LOOSER_DECADES, 0),
-                -_LOOSER_DECADES,
-            )
-        high[-1] = math.log10(self.depth) if self.depth else _LONGEST_M
-        if not self.free_m:
-            low[-1] = high[-1] = math.log10(self.settings.get("m", 1))
-        # Factors multiply, so the default range shrinks until every probability stays valid.
-        while looser and not self._valid(low):
-            low[:-1] = np.minimum(low[:-1] + 0.05, 0)
-        self.limits = {}
+    def box(self, bounds: Mapping[str, Any] | None, looser: bool) -> Box:
+        """The range of the search. By default noise only improves, unless `looser`."""
+        low, high = self._default_box(looser)
         for key, pair in (bounds or {}).items():
             if key not in self.keys:
                 raise unknown("bounded class", key, self.keys)
-            least, most = (
-                (float(as_scalar(x, f"A bound of {key}")) for x in pair)
-                if np.shape(pair) == (2,)
-                else (1, 0)
-            )
+            least, most = self.limits[key] = _checked_bounds(key, pair)
             i = self.keys.index(key)
-            if not 0 <= least <= most or not most:
-                raise JaxqedError(
-                    f"The bounds of {key} are {pair}. Give (least, most), with most above 0."
-                )
             low[i] = math.log10(self.present[i] / most)
             low[i] = low[i] if looser else max(low[i], 0)
             high[i] = math.log10(self.present[i] / least) if least else max(high[i], low[i])
             if high[i] < low[i]:
                 raise JaxqedError(f"{key} is already below its bounds {pair}. Widen them.")
-            self.limits[key] = least, most
         self._checked(self.settings | self.values(low))
-        return low, high
+        return Box(low, high)
+
+    def _default_box(self, looser: bool) -> Box:
+        low = np.zeros(len(self.keys) + 1)
+        high = np.full(len(low), float(_BETTER_DECADES))
+        high[-1] = math.log10(self.depth) if self.depth else _INTERVAL_DECADES
+        if not self.free_m:
+            low[-1] = high[-1] = math.log10(self.settings.get("m", 1))
+        if looser:
+            is_probability = np.isin(self.keys, self.evaluator.strengths)
+            up_to_a_half = np.clip(np.log10(2 * self.present), -_LOOSER_DECADES, 0)
+            low[:-1] = np.where(is_probability, up_to_a_half, -_LOOSER_DECADES)
+            # Factors multiply, so the range shrinks until every probability stays valid.
+            while not self._valid(low):
+                low[:-1] = np.minimum(low[:-1] + _SHRINK_DECADES, 0)
+        return Box(low, high)
 
     def _valid(self, point: np.ndarray) -> bool:
         try:
-            self._checked(
-                self.settings | dict(zip(self.keys, self.present / 10 ** point[:-1], strict=True)),
-            )
+            self._checked(self.settings | self.values(point))
         except JaxqedError:
             return False
         return True
@@ -127,13 +138,21 @@ class Hardware:
         pairs = zip(self.keys, self.present / 10 ** point[:-1], strict=True)
         return {key: float(np.clip(p, *self.limits.get(key, (0, np.inf)))) for key, p in pairs}
 
-    def measure(self, point: Any, smooth: bool = False) -> tuple[jax.Array, jax.Array]:
-        """The metric, a cycle's rejection, its first infidelity, and the metric's uncertainty.
+    def measure(self, point: Any, smooth: bool = False) -> tuple[Measured, Measured]:
+        """The values at `point`, and their gradients.
 
-        Then their Jacobian. With `smooth`, a job has depth / m cycles even if that is not whole.
+        With `smooth`, a job has depth / m cycles even if that is not whole.
         """
         arrays = self.settings, self.present, self.depth, point
         return _measure(self.evaluator, *arrays, self.keys, self.metric, smooth)
+
+
+def _checked_bounds(key: str, pair: Any) -> tuple[float, float]:
+    if np.shape(pair) == (2,):
+        least, most = (float(as_scalar(bound, f"A bound of {key}")) for bound in pair)
+        if 0 <= least <= most and most > 0:
+            return least, most
+    raise JaxqedError(f"The bounds of {key} are {pair}. Give (least, most), with most above 0.")
 
 
 @compiled_with_static(5, 6, 7)
@@ -146,17 +165,26 @@ def _measure(
     keys: tuple[str, ...],
     metric: str,
     smooth: bool,
-) -> tuple[jax.Array, jax.Array]:
-    def measured(point: jax.Array) -> tuple[jax.Array, jax.Array]:
+) -> tuple[Measured, Measured]:
+    def measured(point: jax.Array) -> tuple[Measured, Measured]:
         varied = {**settings, **dict(zip(keys, present / 10 ** point[:-1], strict=True))}
-        varied |= {"m": 10 ** point[-1]} if evaluator.repeats else {}
-        rates = evaluator.rates(varied)
-        limited = [rates.get(name, 0.0) for name in ("rejection", "infidelity")]
+        if evaluator.repeats:
+            varied["m"] = 10 ** point[-1]
+        cycle = evaluator.rates(varied)
         if depth is not None and metric != "efficiency":
-            rates = evaluator.job(varied, depth, smooth)
-        elif metric not in rates:
-            rates[metric] = 1 - rates["rejection"]
-        found = jnp.stack([rates[metric], *limited, rates.get("uncertainty", 0.0)])
+            judged = evaluator.job(varied, depth, smooth)
+        elif metric not in cycle:  # a cycle gives its acceptance as a rejection
+            judged = cycle | {metric: 1 - cycle["rejection"]}
+        else:
+            judged = cycle
+        zero = jnp.zeros(())
+        found = Measured(
+            metric=judged[metric],
+            rejection=cycle.get("rejection", zero),
+            infidelity=cycle.get("infidelity", zero),
+            uncertainty=jnp.asarray(judged.get("uncertainty", zero), float),
+        )
         return found, found
 
-    return jax.jacfwd(measured, has_aux=True)(point)[::-1]
+    gradients, values = jax.jacfwd(measured, has_aux=True)(point)
+    return values, gradients

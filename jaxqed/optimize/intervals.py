@@ -17,8 +17,10 @@ from jaxqed.models.validity import MAX_REJECTION, PEC_THRESHOLD, Validity
 from jaxqed.optimize import jobs
 from jaxqed.optimize.jobs import Goal, Job, Outcome
 
-_GRID = 24
-_CANDIDATES = 512
+# Choices, which trade evaluations against the chance of missing a narrow optimum.
+_GRID = 24  # intervals on a logarithmic grid, among which SE's peaks are sought
+_CANDIDATES = 512  # a job with no more intervals than this tries them all
+_NEIGHBOURS = 3  # grid points on either side of the best, to which a job's search narrows
 
 
 @dataclass(frozen=True)
@@ -96,26 +98,28 @@ def interval(
         )
     largest = _last_allowed(lambda m: not broken_limit(m), min(max_m, depth or max_m))
     m = _peak(lambda m: np.nan_to_num(rates(m).efficiency, nan=-np.inf), largest)
-    beats_pec, outcome = rates(m).efficiency > PEC_THRESHOLD, None
+    beats_pec = rates(m).efficiency > PEC_THRESHOLD
+    outcome = None
     edge = broken_limit(largest + 1)
     if depth is None:
         if math.isnan(rates(m).efficiency):
             raise JaxqedError("Nothing is rejected at this noise, so SE is undefined. Add noise.")
         binding = edge if m == largest else None
     else:
-        job, goal = Job(evaluator, noise, depth), jobs.checked_goal(objective, min_acceptance)
+        job = Job(evaluator, noise, depth)
+        goal = jobs.checked_goal(objective, min_acceptance)
         m, outcome, binding = _for_job(job, goal, largest, edge)
     best = rates(m)
     evaluator.review(vars(best))
     return BestInterval(
-        m,
-        best.efficiency,
-        best.rejection,
-        best.logical_error,
-        binding,
-        bool(beats_pec),
-        largest,
-        outcome,
+        m=m,
+        efficiency=best.efficiency,
+        rejection=best.rejection,
+        logical_error=best.logical_error,
+        binding=binding,
+        beats_pec=bool(beats_pec),
+        largest_m=largest,
+        outcome=outcome,
     )
 
 
@@ -128,16 +132,18 @@ def _last_allowed(allowed: Callable[[int], object], most: int) -> int:
     return low + bisect.bisect_left(longer, True, key=lambda m: not allowed(m))
 
 
-def _spread(largest: int, count: int) -> list[int]:
-    return sorted({round(m) for m in np.geomspace(1, largest, count)})
+def _spread(low: int, high: int, count: int) -> list[int]:
+    return sorted({round(m) for m in np.geomspace(low, high, count)})
 
 
 def _peak(value: Callable[[int], float], largest: int) -> int:
     """The best of the local maxima on a coarse grid, each refined by ternary search."""
-    grid, peaks = _spread(largest, _GRID), []
+    grid = _spread(1, largest, _GRID)
+    peaks = []
     for i, m in enumerate(grid):
-        low, high = grid[max(i - 1, 0)], grid[min(i + 1, len(grid) - 1)]
-        if value(m) >= value(high) and (value(m) > value(low) or not i):
+        low = grid[max(i - 1, 0)]
+        high = grid[min(i + 1, len(grid) - 1)]
+        if value(m) >= value(high) and (i == 0 or value(m) > value(low)):
             while high - low > 2:
                 third = (high - low) // 3
                 if value(low + third) < value(high - third):
@@ -148,7 +154,10 @@ def _peak(value: Callable[[int], float], largest: int) -> int:
     return max(sorted(peaks), key=value)
 
 
-def _for_job(job: Job, goal: Goal, top: int, edge: str | None) -> tuple[int, Outcome, str | None]:
+def _for_job(
+    job: Job, goal: Goal, largest: int, edge: str | None
+) -> tuple[int, Outcome, str | None]:
+    """The best interval, its outcome, and what binds. `edge` is the limit just past `largest`."""
     depth = job.depth
 
     @cache
@@ -156,28 +165,42 @@ def _for_job(job: Job, goal: Goal, top: int, edge: str | None) -> tuple[int, Out
         return job.outcome(jobs.even_runs(depth, m))
 
     def best(goal: Goal) -> int:
-        if top <= _CANDIDATES:
-            return min(range(1, top + 1), key=lambda m: goal.score(outcome(m)))
-        # Narrow in on the best; among intervals with one count of cycles, try the most even too.
-        low, high, tried = 1, top, {top}
-        while True:
-            grid = sorted({round(m) for m in np.geomspace(low, high, 2 * _GRID)})
-            grid = grid if high - low > 4 * _GRID else list(range(low, high + 1))
-            tried.update(grid, (-(-depth // -(-depth // m)) for m in grid))
-            here = min(sorted(tried), key=lambda m: goal.score(outcome(m)))
-            if len(grid) == high - low + 1:
-                return here
-            at = bisect.bisect_left(grid, here)
-            low, high = grid[max(at - 3, 0)], grid[min(at + 3, len(grid) - 1)]
+        return _lowest(lambda m: goal.score(outcome(m)), depth, largest)
 
     m = best(goal)
     if goal.score(outcome(m)) == math.inf:
         raise JaxqedError(
             f"No interval keeps {goal.min_acceptance:g} of the shots; the longest allowed, m = "
-            f"{top}, keeps {outcome(top).acceptance:.3g}. Lower min_acceptance or the depth."
+            f"{largest}, keeps {outcome(largest).acceptance:.3g}. Lower min_acceptance or the "
+            "depth."
         )
+    binding = None
     if best(replace(goal, min_acceptance=0.0)) != m:
-        return m, job.outcome(jobs.even_runs(depth, m), final=True), "min_acceptance"
-    # The limit binds if it alone rules out using one check fewer.
-    binds = top < depth and -(-depth // m) == -(-depth // top)
-    return m, job.outcome(jobs.even_runs(depth, m), final=True), edge if binds else None
+        binding = "min_acceptance"
+    elif largest < depth and _divided_up(depth, m) == _divided_up(depth, largest):
+        binding = edge  # it alone rules out using one check fewer
+    return m, job.outcome(jobs.even_runs(depth, m), final=True), binding
+
+
+def _lowest(score: Callable[[int], float], depth: int, largest: int) -> int:
+    """The interval with the lowest score, by narrowing a grid until it holds every integer."""
+    if largest <= _CANDIDATES:
+        return min(range(1, largest + 1), key=score)
+    low = 1
+    high = largest
+    tried = {largest}
+    while True:
+        is_narrow = high - low <= 4 * _GRID
+        grid = list(range(low, high + 1)) if is_narrow else _spread(low, high, 2 * _GRID)
+        # Among the intervals with one count of cycles, the shortest spaces them most evenly.
+        tried.update(grid, (_divided_up(depth, _divided_up(depth, m)) for m in grid))
+        best = min(sorted(tried), key=score)
+        if is_narrow:
+            return best
+        place = bisect.bisect_left(grid, best)
+        low = grid[max(place - _NEIGHBOURS, 0)]
+        high = grid[min(place + _NEIGHBOURS, len(grid) - 1)]
+
+
+def _divided_up(numerator: int, denominator: int) -> int:
+    return -(-numerator // denominator)

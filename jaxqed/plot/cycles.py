@@ -26,7 +26,8 @@ def trajectory(
     result: Trajectory, field: str = "acceptance", ax: Axes | None = None, **style: Any
 ) -> Axes:
     """One field of a trajectory against the cycle. `style` goes to Matplotlib's `plot`."""
-    values, ax = field_of(result, field), canvas.axes(ax)
+    values = field_of(result, field)
+    ax = canvas.axes(ax)
     ax.plot(values, **{"marker": "." if len(values) <= 50 else None, **style})
     ax.set(xlabel="cycle t", ylabel=canvas.label(field))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -44,7 +45,8 @@ def intervals(
 ) -> Axes:
     """One of the rates against the interval, with a line at 1/4 for the efficiency."""
     lengths = list(m) if isinstance(m, Iterable) else [m]
-    values, ax = [field_of(model.rates(noise, one), field) for one in lengths], canvas.axes(ax)
+    values = [field_of(model.rates(noise, one), field) for one in lengths]
+    ax = canvas.axes(ax)
     if field == "efficiency" and not ax.lines:
         ax.axhline(PEC_THRESHOLD, color="grey", linestyle=":", label="SE = 1/4")
     ax.plot(lengths, values, **style)
@@ -55,7 +57,8 @@ def intervals(
 @checks_classes
 def transient(model: CycleModel, strengths: Iterable[float], ax: Axes | None = None) -> Axes:
     """|h(0) - h(1)| under check noise, gate noise and both, beside the first-order prediction."""
-    levels, ax = np.array(list(strengths)), canvas.axes(ax)
+    levels = np.array(list(strengths))
+    ax = canvas.axes(ax)
     for name, check, gate, marker in (
         ("check", 1, 0, "o"),
         ("both", 1, 1, "x"),

@@ -13,12 +13,17 @@ from jaxqed.plot import canvas
 if TYPE_CHECKING:
     import xarray as xr
 
-_MOST_CURVES = 8
+# Matters of taste.
+_MOST_CURVES = 8  # more become a heat map
+_MOST_MARKERS = 30  # on a curve
+_LOGARITHMIC_RATIO = 20  # of the largest value to the smallest
 
 
 def _spans_decades(values: np.ndarray) -> bool:
     finite = values[np.isfinite(values)]
-    return bool(finite.size and finite.min() > 0 and finite.max() > 20 * finite.min())
+    return bool(
+        finite.size and finite.min() > 0 and finite.max() > _LOGARITHMIC_RATIO * finite.min()
+    )
 
 
 def _scale(values: np.ndarray) -> str:
@@ -41,34 +46,41 @@ def sweep(grid: "xr.Dataset", field: str | None = None, ax: Axes | None = None) 
             f"The grid varies along {data.ndim} axes. Select one or two, with grid.sel."
         )
     names = sorted(map(str, data.dims), key=lambda name: (data.sizes[name], name == "m"))
-    data, ax = data.sortby(names).transpose(*names), canvas.axes(ax)
+    data = data.sortby(names).transpose(*names)
+    ax = canvas.axes(ax)
+    ax.set(xlabel=canvas.label(names[-1]), xscale=_scale(data[names[-1]].values))
     title = canvas.label(field) + canvas.remark(grid.attrs.get("method"))
-    x, values = data[names[-1]].values, data.values
-    ax.set(xlabel=canvas.label(names[-1]), xscale=_scale(x))
-    if data.ndim == 2 and len(values) > _MOST_CURVES:
-        y, logarithmic = data[names[0]].values, field != "efficiency" and _spans_decades(values)
-        mesh = ax.pcolormesh(
-            x, y, values, norm=LogNorm() if logarithmic else None, shading="gouraud"
-        )
-        ax.figure.colorbar(mesh, ax=ax, label=title)
-        ax.set(ylabel=canvas.label(names[0]), yscale=_scale(y))
-        if (
-            field == "efficiency"
-            and (values > PEC_THRESHOLD).any()
-            and (values < PEC_THRESHOLD).any()
-        ):
-            ax.contour(x, y, values, [PEC_THRESHOLD], colors="red")
-            ax.plot([], [], color="red", label="SE = 1/4")
-    else:
-        for row in data if data.ndim == 2 else [data]:
-            name = (
-                canvas.literal(f"{names[0]} = {float(row[names[0]]):g}") if data.ndim == 2 else None
-            )
-            ax.plot(x, row.values, marker="." if len(x) <= 30 else None, label=name)
-        logarithmic = field != "efficiency" and _spans_decades(values)
-        ax.set(ylabel=title, yscale="log" if logarithmic else "linear")
-        if field == "efficiency":
-            ax.axhline(PEC_THRESHOLD, color="grey", linestyle=":", label="SE = 1/4")
-    if ax.get_legend_handles_labels()[0]:
+    draw = _heat_map if data.ndim == 2 and len(data) > _MOST_CURVES else _curves
+    draw(ax, data, title, field == "efficiency")
+    handles, _ = ax.get_legend_handles_labels()
+    if handles:
         ax.legend()
     return ax
+
+
+def _heat_map(ax: Axes, data: "xr.DataArray", title: str, is_efficiency: bool) -> None:
+    y, x = (data[name].values for name in data.dims)
+    values = data.values
+    norm = LogNorm() if not is_efficiency and _spans_decades(values) else None
+    mesh = ax.pcolormesh(x, y, values, norm=norm, shading="gouraud")
+    ax.figure.colorbar(mesh, ax=ax, label=title)
+    ax.set(ylabel=canvas.label(str(data.dims[0])), yscale=_scale(y))
+    if is_efficiency and (values > PEC_THRESHOLD).any() and (values < PEC_THRESHOLD).any():
+        ax.contour(x, y, values, [PEC_THRESHOLD], colors="red")
+        ax.plot([], [], color="red", label="SE = 1/4")
+
+
+def _curves(ax: Axes, data: "xr.DataArray", title: str, is_efficiency: bool) -> None:
+    x = data[data.dims[-1]].values
+    marker = "." if len(x) <= _MOST_MARKERS else None
+    if data.ndim == 1:
+        ax.plot(x, data.values, marker=marker)
+    else:
+        key = data.dims[0]
+        for row in data:
+            label = canvas.literal(f"{key} = {float(row[key]):g}")
+            ax.plot(x, row.values, marker=marker, label=label)
+    is_logarithmic = not is_efficiency and _spans_decades(data.values)
+    ax.set(ylabel=title, yscale="log" if is_logarithmic else "linear")
+    if is_efficiency:
+        ax.axhline(PEC_THRESHOLD, color="grey", linestyle=":", label="SE = 1/4")

@@ -14,12 +14,13 @@ from jaxqed.analysis.kernels import as_chain
 from jaxqed.errors import JaxqedError
 from jaxqed.plot import canvas
 
-_MOST_NODES = 40
+_MOST_NODES = 40  # about as many as fit around the circle
 
 
 def kernel(matrix: Any, ax: Axes | None = None) -> Axes:
     """A heat map of a kernel on a logarithmic scale. Impossible transitions are blank."""
-    values, ax = np.asarray(as_chain(matrix)), canvas.axes(ax)
+    values = np.asarray(as_chain(matrix))
+    ax = canvas.axes(ax)
     least = min(values[values > 0].min(), 0.1)
     image = ax.imshow(
         np.ma.masked_less_equal(values, 0), norm=LogNorm(least, 1), interpolation="nearest"
@@ -42,7 +43,8 @@ def chain(
     )
     if (names is not None and len(names) != count) or not 0 < least < 1:
         raise JaxqedError(f"Give {count} names, one for each state, and `least` between 0 and 1.")
-    ax, angles = canvas.axes(ax), np.pi / 2 - 2 * np.pi * np.arange(count) / count
+    ax = canvas.axes(ax)
+    angles = np.pi / 2 - 2 * np.pi * np.arange(count) / count
     places = np.stack([np.cos(angles), np.sin(angles)], axis=1)
     colours = ["tab:green"] + ["tab:blue"] * (count - 2) + ["tab:red"]
     ax.scatter(places[:, 0], places[:, 1], s=420, c=colours, zorder=3)

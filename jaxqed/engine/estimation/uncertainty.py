@@ -22,8 +22,9 @@ _LARGEST_BIAS = 0.05  # likewise
 _ACCEPTANCE_ERROR = 0.01  # relative: half of it for the bias, and half for three times the spread
 
 # Equal sets scatter little, yet every run can miss a kind of set that the scores slight. The spread
-# allows for a kind with the part of the sum that this many sets of the whole population have. It is
-# what one such kind was found to hold; a test on a memory of 2,000 equal rounds guards it.
+# allows for a kind with the part of the sum that this many sets of the whole population have.
+# Measured on the memory of `test_equal_rounds_do_not_make_the_error_bar_too_small`: the worst of
+# its four seeds is off by 38 error bars without this allowance, and by 2.4 with it.
 HIDDEN_SETS = 40
 
 # Two choices. Sizes whose sums do not fall are taken to fall by this part in each two, which makes
