@@ -157,7 +157,7 @@ class Calibration:
         unit = step.instruction.unit
         if length is None:
             return 0.0
-        seconds = self.target.dt if unit == "dt" else _SECONDS.get(unit)
+        seconds: Any = self.target.dt if unit == "dt" else _SECONDS.get(unit)
         try:
             return float(length) * float(seconds)
         except (TypeError, RuntimeError):  # a stretch, a parameter, or a target with no dt

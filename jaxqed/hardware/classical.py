@@ -143,7 +143,8 @@ def _by_cases(function: Callable[[Any, Any], Any], left: Value, right: Value) ->
     if_odd = function(_given(left, 1), _given(right, 1))
     width = max(_width(if_even), _width(if_odd))
     pairs = zip(as_word(if_odd, width), as_word(if_even, width), strict=True)
-    return tuple(chosen(Parity(*parities), odd, even) for odd, even in pairs)
+    parity = Parity(parities.pop())
+    return tuple(chosen(parity, odd, even) for odd, even in pairs)
 
 
 def _given(value: Value, parity: int) -> int | float:

@@ -99,8 +99,9 @@ class Flattener:
             return 1
         # A definition that is built on demand has new objects each time, which only their class
         # and name can tell again. That settles the size alone, never the meaning.
-        is_built = vars(operation).get("_definition") is not None
-        key = id(operation) if is_built else (type(operation), operation.name, operation.num_qubits)
+        key: Any = id(operation)
+        if not _is_built(operation):
+            key = (type(operation), operation.name, operation.num_qubits)
         if key not in self._sizes:
             body = None if is_one_gate(operation) else operation.definition
             self._sizes[key] = (1 if body is None else self._body_size(body, depth + 1), operation)
@@ -137,7 +138,11 @@ class Flattener:
                 self.program.record(place.cells[0])
             self._add(operation, place, [Operation(name, (str(*place.qubits),)) for name in gates])
         else:
-            self._defined(recognised(operation), place)
+            was_built = _is_built(operation)
+            self._defined(operation, place)
+            if not was_built and _is_built(operation):
+                # Left in place, the definitions of nested gates would take 7 kB for each gate.
+                vars(operation)["_definition"] = None
 
     def _defined(self, operation: Any, place: Place) -> None:
         """A gate, or any other instruction that a definition explains."""
@@ -145,10 +150,11 @@ class Flattener:
             if isinstance(value, qk.ParameterExpression) and value.parameters:
                 name = min(parameter.name for parameter in value.parameters)
                 raise JaxqedError(f"The parameter {name} has no value. Use assign_parameters.")
-        is_listed = self._device is not None and self._device.lists(operation, place.qubits)
-        if is_one_gate(operation) or (is_listed and isinstance(operation, qk.Gate)):
+        known = recognised(operation) if self._device or len(place.qubits) <= 2 else operation
+        is_listed = self._device is not None and self._device.lists(known, place.qubits)
+        if is_one_gate(known) or (is_listed and isinstance(operation, qk.Gate)):
             try:
-                self._add(operation, place, gate_operations(operation, place.qubits))
+                self._add(known, place, gate_operations(operation, place.qubits))
             except QiskitError:
                 raise JaxqedError(f"The gate at {place.where} is opaque. Define it.") from None
         elif (body := getattr(operation, "definition", None)) is None:
@@ -250,6 +256,11 @@ class Flattener:
             sides = (self._value(side, wires) for side in (node.left, node.right))
             value = classical.binary(_SYMBOLS[node.op.name], *sides)
         return classical.as_word(value, _width(node))
+
+
+def _is_built(operation: Any) -> bool:
+    """Whether an instruction holds its definition already. Asking for it would build it."""
+    return getattr(operation, "_definition", None) is not None
 
 
 def _width(node: expr.Expr) -> int:

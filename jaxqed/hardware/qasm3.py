@@ -73,9 +73,9 @@ class _Reader:
                 program.require_room(self._size(node))
                 for gate, qubits in self._applications(node, scope, self._gates):
                     self._add(gate, qubits)
-            case ast.QuantumMeasurementStatement():
+            case ast.QuantumMeasurementStatement(measure=ast.QuantumMeasurement(qubit=operand)):
                 target = None if node.target is None else scope.variable(node.target)
-                self._measure(scope.qubits(node.measure.qubit), target)
+                self._measure(scope.qubits(operand), target)
             case ast.QuantumReset():
                 for qubit in scope.qubits(node.qubits):
                     self._add(Reset(), (qubit,))
@@ -206,11 +206,12 @@ class _Reader:
     def _in_gate(
         self, node: Any, scope: Scope, gates: dict[str, Signature]
     ) -> Iterator[tuple[Any, tuple[int, ...]]]:
+        line = node.span.start_line
         if not isinstance(node, ast.QuantumGate | ast.QuantumPhase | ast.QuantumBarrier):
-            raise UnreadableError("a gate's body may hold only gates.", node.span.start_line)
+            raise UnreadableError("a gate's body may hold only gates.", line)
         operands = [getattr(operand, "name", None) for operand in node.qubits]
         if not all(isinstance(name, str) and name in scope.names.maps[0] for name in operands):
-            raise UnreadableError("a gate may act only on its own qubits.", node.span.start_line)
+            raise UnreadableError("a gate may act only on its own qubits.", line)
         if isinstance(node, ast.QuantumBarrier):
             qubits = tuple({qubit for operand in node.qubits for qubit in scope.qubits(operand)})
             yield Barrier(len(qubits)), qubits

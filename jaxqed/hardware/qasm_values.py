@@ -237,7 +237,8 @@ class Scope:
         places = self.integers(index, size) if is_many else [self.integer(index)]
         if not 0 < length(places) <= size or not all(-size <= i < size for i in places):
             raise UnreadableError(f"the index {_text(index)} is outside a register of {size}.")
-        return whole._replace(members=tuple(whole.members[i] for i in places))
+        members: Any = tuple(whole.members[i] for i in places)
+        return whole._replace(members=members)
 
 
 def _text(node: Any) -> str:

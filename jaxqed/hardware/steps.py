@@ -124,7 +124,7 @@ class Program:
         if_true = self.memory = outer.new_child()
         true_steps = self.steps_of(then)
         self.memory = outer
-        for cell in if_false.maps[0] | dict(if_true.maps[0]):
+        for cell in {**if_false.maps[0], **if_true.maps[0]}:
             outer[cell] = classical.chosen(holds, if_true.get(cell, ZERO), if_false.get(cell, ZERO))
         if false_steps or true_steps:
             self._feedback(holds, false_steps, true_steps, where)

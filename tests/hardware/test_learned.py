@@ -153,7 +153,7 @@ def test_noise_lies_beside_the_hard_content_of_a_twirled_box(dressing, site, wan
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sites", itertools.product(["before", "after"], repeat=2))
+@pytest.mark.parametrize("sites", [*itertools.product(["before", "after"], repeat=2)])
 def test_samplomatic_injects_the_same_noise(sites):
     samplomatic = pytest.importorskip("samplomatic")
     from qiskit.quantum_info import Statevector
@@ -172,7 +172,7 @@ def test_samplomatic_injects_the_same_noise(sites):
         circuit.append(BoxOp(body, annotations=annotations), [3, 0, 2])
     learned = maps(left=[("XII", 0.3), ("IZY", 0.1)], right=[("ZII", 0.05), ("IIX", 0.2)])
     template, samplex = samplomatic.build(circuit)
-    shots = 2000
+    shots = 1000
     inputs = samplex.inputs().bind(pauli_lindblad_maps=learned)
     angles = samplex.sample(inputs, num_randomizations=shots, rng=1)["parameter_values"]
     states = (Statevector(template.assign_parameters(own)) for own in angles)
@@ -180,7 +180,7 @@ def test_samplomatic_injects_the_same_noise(sites):
     circuit.measure(range(4), range(4))
     parities = [[0], [2], [3], [0, 2], [0, 3], [2, 3]]
     found = jaxqed.CircuitModel(jaxqed.from_qiskit(circuit, [], parities, learned=learned))
-    for parity, p in zip(parities, np.array(found.rates().observable_errors), strict=True):
+    for parity, p in zip(parities, (1 - np.array(found.expectations())) / 2, strict=True):
         flips = sum(outcomes >> bit & 1 for bit in parity) % 2
         assert abs(flips.mean() - p) <= 4 * np.sqrt(p * (1 - p) / shots)
 

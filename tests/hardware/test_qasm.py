@@ -161,6 +161,13 @@ def test_the_same_as_spelled_plainly(read, text, plain):
     assert read(text) == stim.Circuit(plain)
 
 
+def test_a_wide_gate_keeps_the_files_own_definition(read):
+    body = "h c; cx b,c; tdg c; cx a,c; t c; cx b,c; tdg c; cx a,c; t b; t c; h c; z a; z a;"
+    body += "cx a,b; t a; tdg b; cx a,b;"
+    named = "OPENQASM 3; gate {0} a,b,c {{ {1} }} {0} $0,$1,$2;"
+    assert read(named.format("ccx", body)) == read(named.format("toffoli", body))
+
+
 def test_an_included_gate_keeps_its_definition(read, tmp_path):
     (tmp_path / "own.inc").write_text("gate swap a,b { CX a,b; }")
     text = 'OPENQASM 2.0; include "own.inc"; qreg q[2]; swap q[0],q[1];'
