@@ -91,7 +91,7 @@ class ExactEvaluator(CircuitEvaluator):
             "discard": state.lost,
             "logical_error": wrong_share(state.register)
             if self.error_rows
-            else jnp.nan * state.lost,
+            else jnp.full_like(state.lost, jnp.nan),  # A product would spoil the other slopes.
         }
         if not source.floor:
             return with_underflow(rates, cases) | {"floor": jnp.zeros(())}
