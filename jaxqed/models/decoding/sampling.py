@@ -20,7 +20,7 @@ from jaxqed.models.circuit.postselection import Selection
 from jaxqed.models.decoding.sampled_results import Frequency, GapCount, SampledRun, frequency
 from jaxqed.workers import Batches, batch_seed, salvaged
 
-Decode = Callable[[np.ndarray], Decoded | np.ndarray]  # from Booleans by (shot, detector)
+Decode = Callable[[np.ndarray], Decoded]  # from Booleans by (shot, detector)
 
 # With 3,000 detectors that is 2,560 shots, which the slowest matcher decodes in under a second.
 _BATCH_BITS = 2**23
@@ -30,9 +30,24 @@ _BIN = 0.1 * DECIBEL
 _EVEN_BINS = 2000  # which reach 200 dB. Each further bin is 1% wider, so that they stay few.
 
 
+class Parities(NamedTuple):
+    """What post-selection on chosen values needs. Rows number detectors, and then observables."""
+
+    unusual: tuple[int, ...] = ()  # those whose parity in Stim's reference shot is not the usual
+    chosen: tuple[int, ...] = ()  # those that are required as they are measured, never decoded
+    flipped: tuple[int, ...] = ()  # the chosen ones whose value is not the usual
+
+
 class _Batch(NamedTuple):
     shots: int
     seed: int
+
+
+class _Packed(NamedTuple):
+    """Bits for the detectors and for the observables, eight to a byte."""
+
+    events: np.ndarray
+    flips: np.ndarray
 
 
 @dataclass
@@ -61,7 +76,12 @@ class _Job:
     """Samples, decodes and counts one batch."""
 
     def __init__(
-        self, source: Source, selection: Selection, decode: Decode | None, min_gap: float
+        self,
+        source: Source,
+        selection: Selection,
+        parities: Parities,
+        decode: Decode | None,
+        min_gap: float,
     ) -> None:
         self._is_circuit = isinstance(source, stim.Circuit)
         self._text = exact_text(source)  # Stim's own pickle rounds probabilities to six digits.
@@ -70,8 +90,15 @@ class _Job:
         self._rejecting = selection.observables
         self._decode = decode
         self._min_gap = min_gap
-        silent = np.isin(np.arange(self._detectors), selection.detectors)
-        self._silent = np.packbits(silent, bitorder="little")
+        self._unusual = self._packed(parities.unusual)
+        self._required = self._packed(selection.detectors + parities.chosen)
+        self._flipped = self._packed(parities.flipped)
+        self._raw = [row - self._detectors for row in parities.chosen if row >= self._detectors]
+
+    def _packed(self, rows: tuple[int, ...]) -> _Packed:
+        marked = np.isin(np.arange(self._detectors + self._observables), rows)
+        parts = np.split(marked, [self._detectors])
+        return _Packed(*(np.packbits(part, bitorder="little") for part in parts))
 
     @cached_property
     def _source(self) -> Source:
@@ -81,12 +108,16 @@ class _Job:
         return {name: value for name, value in vars(self).items() if name != "_source"}
 
     def __call__(self, batch: _Batch) -> _Tally:
-        bits, flips = self._drawn(batch)
-        passed = ~(bits & self._silent).any(1)
+        drawn = self._drawn(batch)
+        bits = drawn.events ^ self._unusual.events
+        flips = drawn.flips ^ self._unusual.flips
+        passed = ~((bits ^ self._flipped.events) & self._required.events).any(1)
+        passed &= ~((flips ^ self._flipped.flips) & self._required.flips).any(1)
         if not passed.any():
             return _Tally(batch.shots, has_gaps=self._decode is not None)
         actual = np.unpackbits(flips[passed], 1, self._observables, "little").view(bool)
         decoded = self._decoded(bits[passed])
+        actual[:, self._raw] = decoded.flips[:, self._raw]  # so that no prediction of these counts
         accepted, wrong = judged(decoded, actual, self._rejecting, self._min_gap)
         tally = _Tally(batch.shots, int(accepted.sum()), int(wrong.sum()), decoded.gaps is not None)
         if decoded.gaps is not None:
@@ -94,13 +125,12 @@ class _Job:
             tally.bins = _binned(np.asarray(decoded.gaps, float)[accepted], wrong[accepted])
         return tally
 
-    def _drawn(self, batch: _Batch) -> tuple[np.ndarray, np.ndarray]:
-        """Packed detection events, and packed flips."""
+    def _drawn(self, batch: _Batch) -> _Packed:
         if self._is_circuit:
             sampler = self._source.compile_detector_sampler(seed=batch.seed)
-            return sampler.sample(batch.shots, separate_observables=True, bit_packed=True)
+            return _Packed(*sampler.sample(batch.shots, separate_observables=True, bit_packed=True))
         sampler = self._source.compile_sampler(seed=batch.seed)
-        return sampler.sample(batch.shots, bit_packed=True)[:2]
+        return _Packed(*sampler.sample(batch.shots, bit_packed=True)[:2])
 
     def _decoded(self, bits: np.ndarray) -> Decoded:
         if self._decode is None:
@@ -108,8 +138,7 @@ class _Job:
             return Decoded(np.zeros((shots, self._observables), bool), np.zeros(shots, bool))
         if isinstance(self._decode, Decoder):
             return self._decode.packed(bits)
-        found = self._decode(np.unpackbits(bits, 1, self._detectors, "little").view(bool))
-        return found if isinstance(found, Decoded) else Decoded(found, np.zeros(len(bits), bool))
+        return self._decode(np.unpackbits(bits, 1, self._detectors, "little").view(bool))
 
 
 def _binned(gaps: np.ndarray, wrong: np.ndarray) -> dict[float, GapCount]:
@@ -135,6 +164,7 @@ def sampled_rates(
     progress: Callable[[int], None] | None,
     *,
     min_gap: float = 0.0,
+    parities: Parities | None = None,
     executor: Executor | None = None,
 ) -> SampledRun:
     """The rates among `shots` samples of `source`. With a `min_gap`, `decode` must give gaps.
@@ -147,7 +177,7 @@ def sampled_rates(
     tasks = (
         _Batch(min(size, shots - start), batch_seed(seed, start)) for start in range(0, shots, size)
     )
-    job = _Job(source, selection, decode, min_gap)
+    job = _Job(source, selection, parities or Parities(), decode, min_gap)
     batches = Batches(job, executor, spread=decode is None or isinstance(decode, Decoder))
     has_error = source.num_observables > len(selection.observables)
     total = _Tally()
