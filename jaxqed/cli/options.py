@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Callable
 from typing import Any
 
+from jaxqed.decoders.matching import MATCHERS
 from jaxqed.noise.placement import NOISE_MODELS
 
 CODE_HELP = "a name from 'jaxqed codes', or a file of stabilizers"
@@ -87,7 +88,13 @@ def add_model(parser: argparse.ArgumentParser, *, cycle: bool, circuit: bool) ->
         model.add_argument(
             "--postselect",
             metavar="WHICH",
-            help="all (default), none, marked, or a list like 0,3,8:11 or D0,L1",
+            help="all (default), none, marked, or a list like 0,3,8:11 or D0,L1 or L1=1",
+        )
+        model.add_argument(
+            "--postselect-if",
+            metavar="EXPRESSION",
+            help="post-select the detectors whose index and coords meet a rule, like "
+            "'len(coords) == 0'",
         )
         model.add_argument(
             "--noise-model",
@@ -114,7 +121,14 @@ def _add_circuit_methods(parser: argparse.ArgumentParser, model: Any) -> None:
         text = f"for OpenQASM: each {kind} as a parity of classical bits, like {example}"
         model.add_argument(f"--{kind}-bits", metavar="LIST", help=text)
     model.add_argument(
-        "--decoder", metavar="NAME", help="optimal or matching: decode what is not post-selected"
+        "--decoder",
+        metavar="NAME",
+        help=f"decode what is not post-selected: optimal, {', '.join(MATCHERS)}",
+    )
+    model.add_argument(
+        "--min-gap",
+        metavar="X",
+        help="reject the shots with a smaller gap: a natural logarithm, or like 60dB",
     )
     wide = parser.add_argument_group("circuits that are too wide for exact rates")
     wide.add_argument(

@@ -6,6 +6,7 @@ import json
 import math
 import re
 import shutil
+import signal
 import sys
 import textwrap
 import threading
@@ -136,10 +137,26 @@ def planning_notes() -> Iterator[None]:
         thread.join()
 
 
-def watched(what: str, cost: Cost, job: Callable[..., Any]) -> Any:
-    """Run `job(progress=...)`. A long one is announced with its cost, and shows progress."""
+@contextlib.contextmanager
+def interruptible() -> Iterator[None]:
+    """Let Ctrl-C reach a job that can answer with what it has. Elsewhere it ends the program."""
+    if signal.getsignal(signal.SIGINT) is not signal.SIG_DFL:
+        yield
+        return
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        yield
+    except KeyboardInterrupt:  # The job had nothing yet.
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+        signal.raise_signal(signal.SIGINT)
+    finally:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
+def watched(what: str, cost: Cost, job: Callable[..., Any], hint: str = "") -> Any:
+    """Run `job(progress=...)`. A long one shows its cost, any `hint`, and then its progress."""
     if not cost.fits or cost.seconds < _LONG_SECONDS:
         return job(progress=None)
-    note(f"{what}: predicted {cost}")
+    note(f"{what}: predicted {cost}" + (f"; {hint}" if hint else ""))
     with progress(what, cost.updates) as advance:
         return jax.block_until_ready(job(progress=advance))

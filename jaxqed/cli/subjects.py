@@ -10,6 +10,7 @@ import stim
 from jaxqed.circuits.operations import unroll
 from jaxqed.circuits.reading import Source, read_circuit
 from jaxqed.cli.options import CIRCUIT_CLASSES, NOISE_HELP
+from jaxqed.cli.predicates import parse_predicate
 from jaxqed.cli.ranges import parse_indices, parse_number, parse_pairs, parse_values
 from jaxqed.codes.code import Code
 from jaxqed.engine.progress import announce
@@ -25,16 +26,10 @@ from jaxqed.noise.rewriting import with_class_probabilities
 
 DEFAULT_STRENGTH = 1e-3
 _CYCLE_ONLY = ("check", "gate", "target", "baseline")
-_CIRCUIT_ONLY: tuple[str, ...] = (
-    "postselect",
-    "noise_model",
-    "p",
-    "code",
-    "layout",
-    "decoder",
-    "estimate",
+_CIRCUIT_ONLY = (
+    *("postselect", "postselect_if", "noise_model", "p", "code", "layout", "decoder", "min_gap"),
+    *("estimate", "precision", "max_seconds", "seed", "check_bits", "observable_bits"),
 )
-_CIRCUIT_ONLY += ("precision", "max_seconds", "seed", "check_bits", "observable_bits")
 _ENDINGS = (".stim", ".dem")
 _CIRCUIT_LINE = re.compile(
     r"^\s*(detector|observable_include|tick|error|c?[cm][xzr]|m\b)", re.I | re.M
@@ -119,16 +114,33 @@ def _source(args: argparse.Namespace) -> Source:
     return read_circuit(args.subject)
 
 
-def _postselection(text: str | None) -> Any:
-    which = "all" if text is None else text.strip().lower()
-    if which.isalpha():
-        return which
-    names: list[str] = []
-    for item in which.split(","):
-        kind = "L" if "l" in item else "D"
-        indices = parse_indices(item.replace(kind.lower(), ""), "--postselect")
-        names += [f"{kind}{index}" for index in indices]
-    return names
+def _postselection(args: argparse.Namespace, source: Source) -> str | list[str]:
+    """A word, or the names that --postselect lists and those that --postselect-if picks."""
+    listed = None if args.postselect is None else args.postselect.strip().lower()
+    if listed is not None and listed.isalpha():
+        if args.postselect_if is not None:
+            raise JaxqedError(
+                f"--postselect {listed} and --postselect-if both choose the detectors. Keep one."
+            )
+        return listed
+    names = [] if listed is None else [name for item in listed.split(",") for name in _names(item)]
+    if args.postselect_if is None:
+        return "all" if listed is None else names
+    rule = parse_predicate(args.postselect_if)
+    coordinates = source.get_detector_coordinates()
+    picked = [f"D{i}" for i in range(source.num_detectors) if rule(i, coordinates[i])]
+    if not picked:
+        warn(f"No detector meets the rule {shorten(args.postselect_if)!r}.")
+    named = {name.partition("=")[0] for name in names}
+    return names + [name for name in picked if name not in named]
+
+
+def _names(item: str) -> list[str]:
+    """The names in one lower-case item of --postselect, such as 3, d0:d4 or l1=1."""
+    indices, equals, value = item.partition("=")
+    kind = "L" if "l" in indices else "D"
+    numbers = parse_indices(indices.replace(kind.lower(), ""), "--postselect")
+    return [f"{kind}{number}{equals}{value}" for number in numbers]
 
 
 def class_chances(args: argparse.Namespace) -> dict[str, float]:
@@ -144,7 +156,10 @@ def class_chances(args: argparse.Namespace) -> dict[str, float]:
 
 
 def load_circuit(args: argparse.Namespace) -> CircuitModel:
-    source, p = _source(args), None if args.p is None else parse_number(args.p, "--p")
+    if args.min_gap is not None and args.decoder is None:
+        raise JaxqedError("--min-gap cuts by a decoder's gap. Add --decoder, or leave it out.")
+    source = _source(args)
+    p = None if args.p is None else parse_number(args.p, "--p")
     options: dict[str, Any] = {"noise_model": args.noise_model, "p": p, "layout": bool(args.layout)}
     chances = class_chances(args)
     if (chances or args.code) and not isinstance(source, stim.Circuit):
@@ -160,20 +175,24 @@ def load_circuit(args: argparse.Namespace) -> CircuitModel:
             source = add_noise(
                 source, args.noise_model or "paper", strength, layout=bool(args.layout)
             )
-        source, options = with_class_probabilities(source, chances), {}
+        source = with_class_probabilities(source, chances)
+        options = {}
+    options |= {"decoder": args.decoder, "min_gap": args.min_gap}
     if args.code is not None:
-        if args.postselect is not None:
+        if args.postselect is not None or args.postselect_if is not None:
+            option = "--postselect-if" if args.postselect is None else "--postselect"
             raise JaxqedError(
-                "A state preparation post-selects its own checks. Leave --postselect out."
+                f"A state preparation post-selects its own checks. Leave {option} out."
             )
         data = None if args.data is None else parse_indices(args.data, "--data")
         code = load_code(args.code)
-        return CircuitModel.preparation(source, code, data=data, decoder=args.decoder, **options)
+        return CircuitModel.preparation(source, code, data=data, **options)
     if args.data is not None:
         raise JaxqedError("--data places a code's qubits. Give --code too, or leave it out.")
-    model = CircuitModel(source, _postselection(args.postselect), decoder=args.decoder, **options)
+    model = CircuitModel(source, _postselection(args, source), **options)
     if not model.locations and not len(model.angles):
-        warn(f"{args.subject} has no noise. Add some with --noise-model.")
+        remedy = "" if args.noise_model else " Add some with --noise-model."
+        warn(f"{args.subject} has no noise.{remedy}")
     return model
 
 

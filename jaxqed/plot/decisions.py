@@ -97,17 +97,56 @@ def fit(result: "Fit", counts: "Counts", ax: Axes | None = None) -> Axes:
 
 @checks_classes
 def tradeoff(result: Tradeoff, ax: Axes | None = None, **style: Any) -> Axes:
-    """The logical error against the shots kept, as doubtful syndromes are rejected."""
-    kept, errors, ax = (
-        np.asarray(result.acceptance),
-        np.asarray(result.logical_error),
-        canvas.axes(ax),
-    )
+    """The logical error against the shots kept, as those with a small gap are rejected.
+
+    A sampled curve gets bars for its 95% intervals, and an estimated one for its standard errors.
+    Entries with no error are left out, since the axis is logarithmic.
+
+    Args:
+        result: From the `tradeoff` of a model, of an estimate, or of a sampled result.
+        ax: The axes to draw on; new ones by default.
+        **style: Goes to Matplotlib's `plot`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> curve = Tradeoff(np.array([0, 2]), np.array([1, 0.8]), np.array([1e-2, 1e-4]))
+        >>> tradeoff(curve).get_yscale()
+        'log'
+    """
+    ax = canvas.axes(ax)
+    kept = np.asarray(result.acceptance)
+    errors = np.asarray(result.logical_error)
     # Millions of syndromes move the curve by less than a pixel each.
-    with np.errstate(divide="ignore", invalid="ignore"):
-        pixels = np.round(np.stack([2000 * kept, 500 * np.log10(errors)]))
-        shown = np.append(True, (np.diff(pixels) != 0).any(0)) & (errors > 0)
-    ax.plot(kept[shown], errors[shown], **{"marker": ".", "markersize": 4, **style})
+    shown = _distinct_points(kept, errors, across=2000, in_a_decade=500)
+    [line] = ax.plot(kept[shown], errors[shown], **{"marker": ".", "markersize": 4, **style})
+    if (lengths := _error_bars(result)) is not None:
+        barred = _distinct_points(kept, errors, across=15, in_a_decade=4)
+        bars = {"fmt": "none", "color": line.get_color(), "alpha": 0.6, "capsize": 2}
+        ax.errorbar(kept[barred], errors[barred], lengths[:, barred], **bars)
     ax.set(xlabel="acceptance", ylabel=canvas.label("logical_error"))
-    ax.set(yscale="log" if shown.any() else "linear")
+    ax.set(yscale="log" if len(shown) else "linear")
     return ax
+
+
+def _distinct_points(
+    kept: np.ndarray, errors: np.ndarray, across: int, in_a_decade: int
+) -> np.ndarray:
+    """The entries with errors that enter a new cell of a grid over the picture."""
+    positive = np.flatnonzero(errors > 0)
+    if not len(positive):
+        return positive
+    cells = np.round(
+        [across * kept[positive] / kept.max(), in_a_decade * np.log10(errors[positive])]
+    )
+    return positive[np.append(True, (np.diff(cells) != 0).any(0))]
+
+
+def _error_bars(curve: Any) -> np.ndarray | None:
+    """How far each bar reaches down, and how far up. An exact curve has none."""
+    if hasattr(curve, "low"):
+        return np.abs([curve.logical_error - curve.low, curve.high - curve.logical_error])
+    if hasattr(curve, "standard_error"):
+        return np.array([curve.standard_error, curve.standard_error])
+    return None

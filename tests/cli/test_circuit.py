@@ -1,6 +1,10 @@
 """`jaxqed circuit` and `fit`, with each way to an answer, and the advice beside it."""
 
 import json
+import os
+import signal
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +13,8 @@ import stim
 from scipy.stats import binom
 
 import jaxqed
+from jaxqed.cli import output
+from jaxqed.cli.predicates import parse_predicate
 from jaxqed.hardware.qasm import read_qasm
 from tests.support import close
 
@@ -172,3 +178,106 @@ def test_a_pair_of_matrices_and_the_plot_of_a_job(cli):
     close(cli.json("analyze hx.csv,hz.csv")["alpha"], 262 / 15)
     cli("optimize interval 4,2,2 --depth 20 --objective error --plot job.svg")
     assert "of the job" in Path("job.svg").read_text()
+
+
+@pytest.mark.parametrize("method", ["", "--sample 40000"])
+def test_a_cut_on_the_gap(cli, method):
+    """Three bits that agree have a gap of 28.6 dB, and any others one of 9.5 dB."""
+    command = f"circuit three.stim --postselect none --decoder gap-matching --min-gap 10dB {method}"
+    found = cli.json(command, "--tradeoff", "--plot", "curve.png")
+    curve, noise = found["tradeoff"], 0.01 if method else 1e-12
+    close([found["acceptance"], *curve["acceptance"]], [0.73, 0.73 + 0.27, 0.73], 0, noise)
+    close(curve["logical_error"], [0.028, 0.001 / 0.73], 0, noise / 3)
+    close([found["min_gap"], *curve["gap"]], np.log([10, 9, 729]), 1e-6)
+    assert ("high" in curve) == bool(method) and Path("curve.png").stat().st_size
+    assert "(10 dB) are rejected" in cli(command, "--tradeoff") and "28.6" in cli.out
+
+
+def test_what_the_matcher_leaves_out(cli):
+    Path("wide.dem").write_text("error(0.1) D0 L0\nerror(0.0001) D0 D1 D2")
+    found = cli.json("circuit wide.dem --postselect none --decoder matching --sample 10")
+    assert (found["left_out"]["faults"], found["left_out"]["probability"]) == (1, 0.0001)
+    assert "leaves out 1 of the faults" in found["notes"][-1]
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [
+        "len(coords) == 0",
+        "len(coords) > 2 and coords[2] != 0 or not index",
+        "0 < index % 3 <= 1.5 < 2 ** index / 4",
+        "coords[-1:] == (2,) or -index // 2 + 1 in [0, 1]",
+        "index * 2 - 1 not in (1, 3) and True",
+    ],
+)
+def test_a_rule_means_what_it_does_in_python(rule):
+    for index, coords in enumerate([(), (1.0,), (0, 2.0), (1, 1, 0), (1, 1, 2.0), (), (3, 2.0)]):
+        right = eval(rule, {"index": index, "coords": coords})
+        assert parse_predicate(rule)(index, coords) == bool(right)
+
+
+@pytest.mark.parametrize(
+    "rule,message",
+    [
+        ("True or print(1)", "may not hold 'print(1)'"),
+        ("coords.count", "may not hold"),
+        ("metadata", "may not hold 'metadata'"),
+        ("'a' * 9", "may not hold"),
+        ("index =", "Cannot read"),
+        ("", "Cannot read"),
+        ("coords[3] > 0", "fails for detector 0, whose coords are []"),
+        ("9 ** 9 ** 9", "fails for detector 0"),
+        ("(1,) * 999999999999", "arithmetic takes numbers"),
+        ("not " * 2000 + "1", "too long"),
+    ],
+)
+def test_bad_rules(cli, rule, message):
+    assert message in cli.error("circuit three.stim --postselect-if", rule)
+
+
+def test_a_rule_beside_names_with_values(cli):
+    found = cli.json("circuit three.stim --postselect l0=1 --postselect-if index==0")
+    close([found["postselected"], found["acceptance"]], [1, 0.01])
+    cli("circuit three.stim --sample 9 --postselect-if index>5")
+    assert "No detector meets" in cli.err
+
+
+@pytest.mark.parametrize(
+    "options,message",
+    [
+        ("--min-gap 3", "Add --decoder"),
+        ("--decoder matching --min-gap high", "60dB"),
+        ("--sample 9 --tradeoff", "needs a decoder"),
+        ("--sample 9 --plot p.png", "Add --tradeoff"),
+        ("--postselect none --postselect-if 1", "Keep one"),
+        ("--postselect L0=2", "Cannot post-select"),
+    ],
+)
+def test_options_that_do_not_fit(cli, options, message):
+    assert message in cli.error(f"circuit three.stim {options}")
+
+
+def test_a_long_job_names_the_estimate_only_where_it_works(cli, monkeypatch):
+    monkeypatch.setattr(output, "_LONG_SECONDS", -1)
+    cli("circuit three.stim")
+    assert "predicted" in cli.err and "--estimate" in cli.err
+    cli("circuit three.stim --expectations")
+    assert "predicted" in cli.err and "--estimate" not in cli.err
+
+
+@pytest.mark.slow
+def test_ctrl_c_prints_the_shots_so_far():
+    command = "circuit three.stim --postselect none --decoder matching --json --sample"
+    process = subprocess.Popen(
+        [sys.executable, "-m", "jaxqed", *command.split(), str(10**12)],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+    )
+    assert "sampling" in process.stderr.readline()
+    os.killpg(process.pid, signal.SIGINT)  # as a terminal does, so the workers get it too
+    out, err = process.communicate(timeout=60)
+    assert "Interrupted" in err and "Traceback" not in err and not process.returncode
+    found = json.loads(out)
+    assert abs(found["logical_error"] - 0.028) < 5 * found["standard_error"]

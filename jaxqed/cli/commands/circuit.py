@@ -1,8 +1,7 @@
-"""`jaxqed circuit`."""
+"""`jaxqed circuit`: the rates of a whole circuit, exact, estimated or sampled."""
 
 import argparse
-import math
-from collections.abc import Iterator
+from dataclasses import fields
 from functools import partial
 from typing import Any
 
@@ -12,16 +11,17 @@ import stim
 
 import jaxqed
 from jaxqed.circuits.operations import Operation, rewritten, unroll
-from jaxqed.cli import advice, error_budget, hosts, options, output, subjects
+from jaxqed.cli import advice, circuit_report, error_budget, hosts, options, output, subjects
 from jaxqed.cli.origins import Origin, origins
 from jaxqed.cli.pictures import picture, require_picture
 from jaxqed.errors import JaxqedError
 from jaxqed.faults.source import UndecidedError
 from jaxqed.models.circuit.model import CircuitModel
 from jaxqed.models.circuit.postselection import Selection
-from jaxqed.models.results import Tradeoff
+from jaxqed.models.results import SampledRates, Tradeoff
 
-_LISTED = 30
+# For each method that is not exact, the options that it cannot answer.
+_REFUSED = {"estimate": {"sample", "expectations"}, "sample": {"budget", "expectations"}}
 
 
 def register(commands: Any) -> None:
@@ -39,7 +39,7 @@ def register(commands: Any) -> None:
     parser.add_argument(
         "--tradeoff",
         action="store_true",
-        help="give acceptance and error as doubtful syndromes are rejected",
+        help="give acceptance and error at each cut on the gap",
     )
     parser.add_argument(
         "--sample", type=int, metavar="N", help="sample N shots, for too many decoded detectors"
@@ -51,15 +51,19 @@ def register(commands: Any) -> None:
 
 
 def _require_compatible(args: argparse.Namespace) -> None:
-    refused = {"estimate": ["sample", "expectations", "tradeoff"]}
-    refused["sample"] = ["budget", "expectations", "tradeoff", "plot"]
     given = {name for name, value in vars(args).items() if value is not None and value is not False}
-    for method in given & refused.keys():
-        for other in given.intersection(refused[method]):
+    for method in sorted(given & _REFUSED.keys()):
+        for other in sorted(given & _REFUSED[method]):
             raise JaxqedError(f"--{other} does not go with --{method}. Leave one of them out.")
+        if args.tradeoff and args.decoder is None:
+            raise JaxqedError(
+                f"With --{method}, a trade-off needs a decoder. Add --decoder gap-matching."
+            )
+    if {"sample", "plot"} <= given and not args.tradeoff:
+        raise JaxqedError("Of samples, only the trade-off is plotted. Add --tradeoff.")
     if "plot" in given and (args.distributed or args.coordinator) and not args.budget:
         raise JaxqedError("On several hosts, only --budget can be plotted. Leave --plot out.")
-    if "seed" in given and not given & refused.keys():
+    if "seed" in given and not given & _REFUSED.keys():
         raise JaxqedError("Exact rates need no seed. Leave --seed out.")
 
 
@@ -68,20 +72,22 @@ def run(args: argparse.Namespace) -> None:
     _require_compatible(args)
     hosts.join(args)
     whole = subjects.load_circuit(args)
-    model, noise = subjects.estimated(args, whole), subjects.load_noise(args, whole)
-    model = _with_rates(whole, noise) if args.expectations else model
+    noise = subjects.load_noise(args, whole)
+    with output.interruptible():
+        model = subjects.estimated(args, whole)
+    if args.expectations:
+        model = _with_rates(whole, noise)
     budget = error_budget.find_budget(args, model, noise)
     if args.sample is not None:
-        with output.progress("sampling", args.sample) as advance:
-            found = vars(whole.sampled(args.sample, noise, seed=args.seed or 0, progress=advance))
-        result = {"method": "sampled", **found}
-        result["sampled_shots"] = result.pop("shots")
+        result, curve = _sampled(args, whole, noise)
+    elif args.estimate:
+        result = _estimate(args, model, noise)
+        curve = model.tradeoff(noise) if args.tradeoff else None
     else:
-        result = (
-            _estimate(args, model, noise) if args.estimate else _exact(args, whole, model, noise)
-        )
+        result = _exact(args, whole, model, noise)
+        curve = whole.tradeoff(noise) if args.tradeoff else None
     shots = advice.shots_entry(args, result["acceptance"])
-    curve, notes = whole.tradeoff(noise) if args.tradeoff else None, _notes(whole, result)
+    notes = circuit_report.notes(args, whole, result)
     gates = _origins(args, whole) if budget else []
     title = f"{args.subject} at {subjects.describe(noise | subjects.class_chances(args))}"
     title += "" if result["method"] == "exact" else f" ({result['method']})"
@@ -91,25 +97,33 @@ def run(args: argparse.Namespace) -> None:
         _draw(args, title, model, noise, budget, curve)
     if args.json:
         result = {"file": args.subject, "noise": noise, **result, **shots, "notes": notes}
-        result |= {"class_probabilities": subjects.class_chances(args)}
-        result |= {"detectors": whole.detectors, "postselected": len(whole.postselected)}
-        result |= {"decoder": whole.decoder} | ({"tradeoff": _steps(curve)} if curve else {})
+        result |= _description(args, whole)
+        result |= {"tradeoff": circuit_report.curve_steps(curve)} if curve else {}
         result |= {"budget": error_budget.budget_json(budget, args.worst, gates)} if budget else {}
         output.print_json(result)
         return
     output.say(f"{title}: {len(whole.postselected)} of {whole.detectors} detectors post-selected")
-    output.table(["quantity", "value", "meaning"], _rows(whole, result))
+    output.table(["quantity", "value", "meaning"], circuit_report.rows(whole, result))
     for text in notes:
         output.say(text)
     advice.say_shots(args, shots)
-    if args.estimate:
-        _print_failures(result)
+    circuit_report.print_failures(result)
     if curve:
-        output.table(
-            ["least gap", "acceptance", "logical error"], zip(*_steps(curve).values(), strict=True)
-        )
+        circuit_report.print_curve(curve)
     if budget:
         error_budget.print_budget(budget, args.worst, gates)
+
+
+def _description(args: argparse.Namespace, model: CircuitModel) -> dict[str, Any]:
+    """The model, for JSON."""
+    return {
+        "class_probabilities": subjects.class_chances(args),
+        "detectors": model.detectors,
+        "postselected": len(model.postselected),
+        "decoder": model.decoder,
+        "min_gap": model.min_gap,
+        "left_out": None if model.left_out is None else model.left_out._asdict(),
+    }
 
 
 def _with_rates(model: CircuitModel, noise: dict[str, float]) -> CircuitModel:
@@ -117,14 +131,17 @@ def _with_rates(model: CircuitModel, noise: dict[str, float]) -> CircuitModel:
     try:
         jax.eval_shape(model.evaluator.rates, model.evaluator.check(noise))
     except UndecidedError:
-        kept = model.evaluator.selection.observables
+        selection = model.evaluator.selection
+        kept = selection.observables
 
         def renumbered(op: Operation) -> list[Operation]:
             if op.name != "OBSERVABLE_INCLUDE":
                 return [op]
             return [op._replace(args=(i,)) for i, j in enumerate(kept) if j == op.args[0]]
 
-        names = Selection(model.postselected, tuple(range(len(kept)))).names()
+        renamed = {f"L{j}": f"L{i}" for i, j in enumerate(kept)}
+        values = tuple((renamed.get(name, name), value) for name, value in selection.values)
+        names = Selection(selection.detectors, tuple(range(len(kept))), values).names()
         return CircuitModel(stim.Circuit(rewritten(model.circuit, renumbered)), names)
     return model
 
@@ -133,41 +150,51 @@ def _exact(
     args: argparse.Namespace, model: CircuitModel, rated: CircuitModel, noise: dict[str, float]
 ) -> dict[str, Any]:
     cost = model.cost()
-    rates = output.watched("rates", cost, partial(rated.rates, noise))
+    hint = "--estimate gives the rates with an error bar, at any width"
+    job = partial(rated.rates, noise)
+    rates = output.watched("rates", cost, job, hint if _can_estimate(args, model) else "")
     each = [rates.logical_error] * model.observables * (rated is model)
     if len(each) > 1 or (each and model.evaluator.selection.observables):
         each = output.watched("observables", cost, partial(model.observable_errors, noise)).tolist()
     result = {"method": "exact", "width": cost.width, **vars(rates), "observable_errors": each}
     if args.expectations:
-        job = partial(model.expectations, noise)
-        result["expectations"] = output.watched("expectations", cost, job).tolist()
+        means = partial(model.expectations, noise)
+        result["expectations"] = output.watched("expectations", cost, means).tolist()
     return result
 
 
+def _can_estimate(args: argparse.Namespace, model: CircuitModel) -> bool:
+    """Whether this command is sure to be taken with --estimate added."""
+    if args.expectations or (args.tradeoff and model.decoder is None):
+        return False
+    return model.evaluator.source.obstacle is None and not model.evaluator.selection.values
+
+
+def _sampled(
+    args: argparse.Namespace, model: CircuitModel, noise: dict[str, float]
+) -> tuple[dict[str, Any], Tradeoff | None]:
+    with output.progress("sampling", args.sample) as advance, output.interruptible():
+        found = model.sampled(
+            args.sample, noise, seed=args.seed or 0, tradeoff=args.tradeoff, progress=advance
+        )
+    result = {field.name: getattr(found, field.name) for field in fields(SampledRates)}
+    result["sampled_shots"] = result.pop("shots")  # "shots" is the answer to --survivors
+    return {"method": "sampled", **result}, found.tradeoff() if args.tradeoff else None
+
+
 def _estimate(args: argparse.Namespace, model: Any, noise: dict[str, float]) -> dict[str, Any]:
-    sets = [
+    result = {"method": "estimate", **vars(model.rates(noise))}
+    if args.decoder is not None:
+        return result
+    result["fault_distance"] = model.fault_distance
+    result["shares"] = model.shares
+    result["failing_sets"] = [
         {"share": found.share, "locations": [*map(str, found.locations)]}
         for found in model.failing_sets(args.worst)
     ]
-    about = {"fault_distance": model.fault_distance, "shares": model.shares, "failing_sets": sets}
     if model.observables > 1:
-        about["observable_errors"] = model.observable_errors(noise).tolist()
-    return {"method": "estimate", **vars(model.rates(noise)), **about}
-
-
-def _print_failures(result: dict[str, Any]) -> None:
-    if result["fault_distance"] is not None:
-        output.say(f"The fewest faults found to give a logical error: {result['fault_distance']}.")
-        output.table(["faults", "share of the error"], result["shares"].items())
-        rows = [(found["share"], "; ".join(found["locations"])) for found in result["failing_sets"]]
-        output.table(["share", "likeliest failing sets"], rows)
-
-
-def _steps(curve: Tradeoff) -> dict[str, list[float]]:
-    """A short curve whole; of a long one, the first entry at or past each whole gap."""
-    gaps = np.asarray(curve.gap)
-    shown = np.unique(np.floor(gaps), return_index=True)[1] if len(gaps) > _LISTED else slice(None)
-    return {name: np.asarray(values)[shown].tolist() for name, values in vars(curve).items()}
+        result["observable_errors"] = model.observable_errors(noise).tolist()
+    return result
 
 
 def _origins(args: argparse.Namespace, model: CircuitModel) -> list[Origin]:
@@ -196,63 +223,3 @@ def _draw(
             grid = jaxqed.sweep(model, **axes)
             for rate, ax in zip(error_budget.RATES, panels, strict=True):
                 jaxqed.plot.sweep(grid, rate, ax)
-
-
-def _rows(model: CircuitModel, result: dict[str, Any]) -> Iterator[tuple[str, Any, str]]:
-    wrong = "flipped" if model.decoder is None else "decoded wrongly"
-    yield "acceptance", result["acceptance"], "shots in which no post-selected detector fires"
-    yield "discard", result["discard"], "all other shots"
-    yield "logical error", result["logical_error"], f"accepted shots with any observable {wrong}"
-    if "standard_error" in result:
-        yield "standard error", result["standard_error"], "of the logical error"
-    if "bias" in result:
-        yield "bias", result["bias"], "the part of that which more samples would not remove"
-    for j, error in enumerate(result.get("observable_errors", ())):
-        yield f"observable {j}", error, f"accepted shots with it {wrong}"
-    for j, mean in enumerate(result.get("expectations", ())):
-        yield f"expectation {j}", mean, "the mean of (-1)^parity in accepted shots"
-
-
-def _notes(model: CircuitModel, result: dict[str, Any]) -> list[str]:
-    notes, others = [], model.detectors - len(model.postselected)
-    if result["method"] == "estimate":
-        trust = "can" if result["reliable"] else "cannot"
-        notes.append(f"These rates are an estimate, and its error bar {trust} be trusted.")
-    elif result["method"] == "sampled":
-        notes.append(
-            f"These rates are sampled: {result['errors']:,} errors in "
-            f"{result['accepted']:,} accepted "
-            f"shots. At 95%, the logical error lies from {result['low']:.3g} to "
-            f"{result['high']:.3g}."
-        )
-    if model.decoder is None and others:
-        notes.append(
-            f"The other {others} detectors are summed out and nothing was decoded, so the logical "
-            "error is the undecoded one of the raw observables. To decode them, use --decoder."
-        )
-    elif others:
-        notes.append(
-            f"The other {others} detectors are decoded ({model.decoder}). The decoder is built for "
-            "the written noise, and stays fixed as the noise varies."
-        )
-    elif model.decoder is not None:
-        notes.append("No detector is left to decode. Post-select fewer, as with --postselect none.")
-    if not model.detectors and not model.evaluator.selection.observables:
-        notes.append(
-            "The circuit has no detectors, so every shot is accepted. Add DETECTOR lines, or for "
-            "OpenQASM --check-bits, or for a state preparation --code."
-        )
-    if not model.observables:
-        notes.append("The circuit has no observables, so there is no logical error.")
-    elif result.get("observable_errors") == []:
-        notes.append("The observables have no joint noiseless value, so there is no logical error.")
-    if not result["acceptance"] and result["method"] == "exact":
-        if model.observables and not math.isnan(result["logical_error"]):
-            notes.append(
-                "The acceptance is too small for a float. The logical error is still exact."
-            )
-        else:
-            notes.append(
-                "The acceptance is zero: no shot survives, so no logical error is defined."
-            )
-    return notes
