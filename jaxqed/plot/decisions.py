@@ -123,7 +123,7 @@ def tradeoff(result: Tradeoff, ax: Axes | None = None, **style: Any) -> Axes:
     [line] = ax.plot(kept[shown], errors[shown], **{"marker": ".", "markersize": 4, **style})
     if (lengths := _error_bars(result)) is not None:
         barred = _distinct_points(kept, errors, across=15, in_a_decade=4)
-        bars = {"fmt": "none", "color": line.get_color(), "alpha": 0.6, "capsize": 2}
+        bars: dict[str, Any] = {"fmt": "none", "color": line.get_color(), "capsize": 2}
         ax.errorbar(kept[barred], errors[barred], lengths[:, barred], **bars)
     ax.set(xlabel="acceptance", ylabel=canvas.label("logical_error"))
     ax.set(yscale="log" if len(shown) else "linear")

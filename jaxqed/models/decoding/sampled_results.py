@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, fields
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -112,13 +112,10 @@ class SampledRun(SampledRates):
             for wrong, kept in zip(errors.tolist(), accepted.tolist(), strict=True)
         ]
         columns = np.array(rows).reshape(-1, len(Frequency._fields)).T
-        return SampledTradeoff(
-            gap=gap,
-            acceptance=accepted / self.shots,
-            accepted=accepted,
-            errors=errors,
-            **dict(zip(Frequency._fields, columns, strict=True)),
-        )
+        # These stay in NumPy, whose integers hold any count even where JAX has 32 bits.
+        arrays: dict[str, Any] = {"gap": gap, "accepted": accepted, "errors": errors}
+        arrays.update(zip(Frequency._fields, columns, strict=True))
+        return SampledTradeoff(acceptance=accepted / self.shots, **arrays)
 
 
 # Runs with different counts must have one tree structure, so that they can be stacked.
