@@ -11,12 +11,13 @@ import jax
 import numpy as np
 import stim
 
-from experiments.benchmark import cases, estimates, release, wide
+from experiments.benchmark import cases, commands, estimates, release, small, wide
 from experiments.benchmark.clock import Row, peak_bytes
 from jaxqed.limits import format_bytes
 
-CASES = cases.CASES | wide.CASES | estimates.CASES
-NEEDS_CIRCUITS = ("d3", *wide.NEEDS_CIRCUITS, *estimates.NEEDS_CIRCUITS)
+CASES = small.CASES | commands.CASES | release.CASES | cases.CASES | wide.CASES | estimates.CASES
+NEEDS_CIRCUITS = ("d3", *commands.NEEDS_CIRCUITS, *release.NEEDS_CIRCUITS)
+NEEDS_CIRCUITS += (*wide.NEEDS_CIRCUITS, *estimates.NEEDS_CIRCUITS)
 HEADINGS = ("work", "plan", "first call", "warm", "peak", "beside", "its time", "ours is", "note")
 
 
@@ -68,7 +69,7 @@ def main() -> None:
     )
     line(*HEADINGS)
     line(*["---"] * len(HEADINGS))
-    environment = os.environ | {"JAX_ENABLE_X64": str(int(not args.float32))}
+    environment = os.environ | {"JAX_ENABLE_X64": str(int(not args.float32)), "JAXQED_CACHE": "off"}
     environment |= {release.VARIABLE: str(args.release.resolve())} if args.release else {}
     environment |= {wide.CLIFFT_VARIABLE: args.clifft} if args.clifft else {}
     for name in args.cases or CASES:

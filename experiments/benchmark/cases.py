@@ -1,8 +1,5 @@
 """The comparisons. Each runs in a process of its own, and checks what it times."""
 
-import json
-import subprocess
-import sys
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -13,7 +10,7 @@ import numpy as np
 
 import jaxqed
 from experiments.benchmark import peers
-from experiments.benchmark.clock import Row, Timing, check, measure, once, warm
+from experiments.benchmark.clock import Row, Timing, check, measure, warm
 from tests.reference import dense, generate, values
 from tests.reference.measure import assert_matches_stim, slope
 
@@ -143,18 +140,6 @@ def scaling(_: Path) -> Iterator[Row]:
     yield Row("d=3 memory, 1000 rounds, warm", large, large.warm, "100 rounds", small.warm)
 
 
-def command(_: Path) -> Iterator[Row]:
-    def process(*arguments: str) -> Callable[[], bytes]:
-        return lambda: subprocess.check_output([sys.executable, *arguments])
-
-    ours = process("-m", "jaxqed", "analyze", "4,2,2", "--json")
-    bare = process("-c", "import jax; jax.jit(lambda x: x + 1)(1.0).block_until_ready()")
-    first, printed = once(ours)
-    check(json.loads(printed)["efficiency"], values.RATES[0][-1])
-    timing = Timing(0, first, warm(ours, 12))
-    yield Row("`jaxqed analyze 4,2,2`", timing, timing.warm, "import JAX, jit once", warm(bare, 6))
-
-
 CASES: dict[str, Callable[[Path], Iterator[Row]]] = {
     "grid-422": partial(grid, "4,2,2"),
     "grid-steane": partial(grid, "steane"),
@@ -162,5 +147,4 @@ CASES: dict[str, Callable[[Path], Iterator[Row]]] = {
     "d3": cultivation_3,
     "iceberg": iceberg,
     "scaling": scaling,
-    "command": command,
 }

@@ -1,6 +1,5 @@
 """Wide circuits, long circuits, T gates and decoding."""
 
-import json
 import os
 import subprocess
 import sys
@@ -17,9 +16,10 @@ import stim
 import jaxqed
 from experiments.benchmark import peers, release
 from experiments.benchmark.cases import accuracy, cultivation, gradient_row, rates_row
-from experiments.benchmark.clock import Row, Timing, check, measure, once, peak_bytes, warm
+from experiments.benchmark.clock import Row, check, measure, warm
 
 ROUND = "X_ERROR(1e-5) 0 1 2\nMPP(1e-5) Z0*Z1 Z1*Z2\nDETECTOR rec[-1]\nDETECTOR rec[-2]"
+ENDING = "M 0\nOBSERVABLE_INCLUDE(0) rec[-1]"
 CLIFFT_VARIABLE = "JAXQED_CLIFFT_PYTHON"
 _CLIFFT = """
 import re, sys, time, clifft
@@ -39,8 +39,8 @@ print(shots / seconds, found.passed_shots / shots)
 
 
 def _released_circuit(path: Path) -> tuple[str, float]:
-    model = f"jaxqed.CircuitModel(jaxqed.read_circuit({str(path.resolve())!r}))"
-    return release.peer(partial(release.warm_seconds, model, "model.rates()"))
+    model = release.circuit_model(path)
+    return release.peer(lambda: release.timed(model, "lambda: model.rates().discard")[0].warm)
 
 
 def _copy_rate(bits: int) -> float:
@@ -77,16 +77,6 @@ def cultivation_5_gradient(folder: Path) -> Iterator[Row]:
     )
 
 
-def cultivation_5_budget(folder: Path) -> Iterator[Row]:
-    words = "circuit", str((folder / "cultivation_d5.stim").resolve()), "--budget", "--json"
-    run = partial(subprocess.check_output, stderr=subprocess.DEVNULL)
-    seconds, printed = once(lambda: run([sys.executable, "-m", "jaxqed", *words]))
-    check(json.loads(printed)["logical_error"], 3.080439542e-10)
-    remark, timing = f"our peak is {peak_bytes() / 2**30:.1f} GiB", Timing(0, seconds, 0)
-    peer = release.peer(partial(release.command_seconds, *words))
-    yield Row("cultivation d=5, `--budget`", timing, seconds, *peer, remark=remark)
-
-
 def surface_5(folder: Path) -> Iterator[Row]:
     for name, wanted in (("transversal_cx_d3", 4.19760237e-06), ("surface_d5", 3.148262501e-10)):
         path = folder / f"{name}.stim"
@@ -97,20 +87,24 @@ def surface_5(folder: Path) -> Iterator[Row]:
 
 
 def golay(_: Path) -> Iterator[Row]:
-    row, model = rates_row("golay"), "jaxqed.CycleModel(jaxqed.Code.named('golay'))"
-    peer = release.peer(partial(release.warm_seconds, model, "model.rates({'eps': 1e-3}, 10)"))
+    row = rates_row("golay")
+    job = "lambda: model.rates({'eps': 1e-3}, 10).rejection"
+    peer = release.peer(lambda: release.timed(release.cycle_model("golay"), job)[0].warm)
     yield Row("golay rates, warm", row.timing, row.timing.warm, *peer, remark=row.remark)
 
 
 def long_circuit(_: Path) -> Iterator[Row]:
-    before, ending = None, stim.Circuit("M 0\nOBSERVABLE_INCLUDE(0) rec[-1]")
+    before = None
     for rounds in (1000, 10_000, 100_000):
-        build = partial(jaxqed.CircuitModel, stim.Circuit(ROUND) * rounds + ending)
+        build = partial(jaxqed.CircuitModel, stim.Circuit(ROUND) * rounds + stim.Circuit(ENDING))
         timing, _, rates = measure(build, jaxqed.CircuitModel.rates)
         check(-np.log(rates.acceptance), 5e-5 * rounds, 1e-3)
         peer = (f"{rounds // 10:,} rounds", before.cold) if before else ("", 0.0)
         yield Row(f"undifferenced checks, {rounds:,} rounds, cold", timing, timing.cold, *peer)
         before = timing
+    model = f"jaxqed.CircuitModel(stim.Circuit({ROUND!r}) * {rounds} + stim.Circuit({ENDING!r}))"
+    peer = release.peer(lambda: release.timed(model, "lambda: 0")[0].plan)
+    yield Row(f"planning those {rounds:,} rounds", timing, timing.plan, *peer)
 
 
 def t_gates(distance: int, scale: float, wanted: float, folder: Path) -> Iterator[Row]:
@@ -161,7 +155,6 @@ def decoding(folder: Path) -> Iterator[Row]:
 CASES: dict[str, Callable[[Path], Iterator[Row]]] = {
     "d5": cultivation_5,
     "d5-gradient": cultivation_5_gradient,
-    "d5-budget": cultivation_5_budget,
     "surface": surface_5,
     "golay": golay,
     "long": long_circuit,
