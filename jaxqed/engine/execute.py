@@ -9,6 +9,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from jaxqed.engine.gradient_guard import guarded
 from jaxqed.engine.line.loops import run_line
@@ -78,10 +79,12 @@ def _run(
     listener: Listener | None,
     flips: jax.Array | None,
 ) -> State:
-    weights = jax.numpy.asarray(weights)
+    weights = jnp.asarray(weights)
     if isinstance(tables, LineTables):
-        return run_line(schedule, tables, weights, inputs, listener, flips)
-    return _run_tree(schedule, tables, weights, listener, flips)
+        state = run_line(schedule, tables, weights, inputs, listener, flips)
+    else:
+        state = _run_tree(schedule, tables, weights, listener, flips)
+    return state.carrying_nan(weights)
 
 
 def _run_tree(

@@ -62,6 +62,11 @@ def padded(values: Any, length: int, fill: Any = 0) -> Any:
     return result
 
 
+def standard(values: Any, fill: Any = 0) -> Any:
+    """`values`, padded to a standard length."""
+    return padded(values, standard_length(len(values)), fill)
+
+
 class Recent(Generic[_T]):
     """The most recently used values, bounded both in number and in total size.
 

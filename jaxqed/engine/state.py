@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxqed.arguments import carrying_nan
+
 
 class State(NamedTuple):
     """A register and what has left it.
@@ -17,6 +19,11 @@ class State(NamedTuple):
     weight: jax.Array
     log_weight: jax.Array
     lost: jax.Array  # the probability dropped so far, summed rather than subtracted from 1
+
+    def carrying_nan(self, weights: Any) -> "State":
+        """The same, but NaN if any weight is, even one that the plan never reads."""
+        register = carrying_nan(self.register, weights)
+        return self._replace(register=register, lost=carrying_nan(self.lost, weights))
 
 
 def scan(

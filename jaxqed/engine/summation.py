@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 
-from jaxqed.arguments import carrying_nan
 from jaxqed.engine.cost import Cost, require_affordable
 from jaxqed.engine.execute import execute
 from jaxqed.engine.planning import Plan, Schedule, adapted, build_plan, order_of, schedule
@@ -58,7 +57,4 @@ class Summation:
         flips: Any = None,
     ) -> State:
         """The arguments are those of `execute`."""
-        state = execute(self._plan, weights, inputs, listener, flips)
-        return state._replace(
-            register=carrying_nan(state.register, weights), lost=carrying_nan(state.lost, weights)
-        )
+        return execute(self._plan, weights, inputs, listener, flips)

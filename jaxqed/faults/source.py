@@ -65,6 +65,11 @@ class Posed:
     conserving: bool = True
     completion: Completion | None = None
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether the weights are the cases themselves, so that finding them compiles nothing."""
+        return self.weights is _cases
+
 
 class UndecidedError(JaxqedError):
     """The observables have means, but no error rate."""

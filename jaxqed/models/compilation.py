@@ -42,7 +42,7 @@ def compiled_with_static(*static: int) -> Callable[[Callable[..., _T]], Callable
 
 def jitted(function: Callable[..., Any], owner: Any, static: tuple[int, ...] = ()) -> Any:
     """The jitted `function` of its other arguments. `static` counts the owner as argument 0."""
-    _follow_precision()
+    follow_precision()
     known = _jitted.setdefault(owner, {})
     if function not in known:
         reference = weakref.ref(owner)
@@ -85,8 +85,11 @@ def _on_mesh(leaf: Any) -> Any:
     return leaf
 
 
-def _follow_precision() -> None:
-    """While a trace lives, JAX keeps the dtype that it gave to each NumPy table."""
+def follow_precision() -> None:
+    """Drop compiled code if float64 was switched on or off since the last call.
+
+    While a trace lives, JAX keeps the dtype that it gave to each NumPy table.
+    """
     global _double
     if _double not in (None, jax.enable_x64.value):
         jax.clear_caches()

@@ -1,10 +1,9 @@
 """What both kinds of noise give: the probability of each case of a fault table."""
 
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxqed.arguments import Noise
@@ -33,7 +32,7 @@ def case_shares(table: FaultTable, written: np.ndarray) -> np.ndarray:
     return np.divide(written, totals, out=equal, where=totals > 0)
 
 
-def disjoint(table: FaultTable, written: jax.Array) -> jax.Array:
+def disjoint(table: FaultTable, written: Any) -> Any:
     """The probability that each case occurs: an ELSE case needs those before it not to."""
     if not table.chains.any():
         return written
@@ -43,6 +42,10 @@ def disjoint(table: FaultTable, written: jax.Array) -> jax.Array:
             by_length.setdefault(len(channel.cases), []).append(channel.first)
     for length, firsts in by_length.items():
         cases = np.add.outer(firsts, np.arange(length))
-        spared = jnp.cumprod(1 - written[cases[:, :-1]], axis=1)
-        written = written.at[cases[:, 1:]].multiply(spared, unique_indices=True)
+        spared = (1 - written[cases[:, :-1]]).cumprod(axis=1)
+        if isinstance(written, np.ndarray):
+            written = written.copy()
+            written[cases[:, 1:]] *= spared
+        else:
+            written = written.at[cases[:, 1:]].multiply(spared, unique_indices=True)
     return written

@@ -20,7 +20,7 @@ from jaxqed.engine.line.tables import Step, StepTables, step_tables, steps_of
 from jaxqed.engine.mixing import FAN_IN, convolve_all, spread, with_no_fault
 from jaxqed.engine.problem import FLIP
 from jaxqed.engine.progress import Listener
-from jaxqed.engine.sharing import padded, standard_length
+from jaxqed.engine.sharing import padded, standard
 from jaxqed.engine.state import State
 
 _RANK = 4  # that of a two-qubit channel, and of the steps of every line this narrow
@@ -107,7 +107,7 @@ def run_pieces(
     schedule: LineSchedule, pieces: list[Piece], weights: jax.Array, listener: Listener | None
 ) -> State:
     """The final state, from programs that do not depend on the circuit."""
-    weights = padded(weights, standard_length(len(weights)))
+    weights = standard(weights)
     dtype = jnp.result_type(float)
     size = pieces[0].tables.gather.forward.size
     register = np.zeros((2, size) if schedule.marked else size, dtype)
@@ -115,7 +115,7 @@ def run_pieces(
     state = State(register, np.ones((), dtype), np.zeros((), dtype), np.zeros((), dtype))
     for piece in pieces:
         state = _run_piece(state, weights, piece, listener, schedule.problem.signed)
-    return state._replace(register=_lowest(state.register, 1 << schedule.problem.keep))
+    return _finish(state, weights, schedule.problem.keep)
 
 
 @partial(jax.jit, static_argnames="signed")
@@ -129,6 +129,6 @@ def _run_piece(
     return run_steps(state, piece.tables, distributions, None, signed, listener)
 
 
-@partial(jax.jit, static_argnames="count")
-def _lowest(register: jax.Array, count: int) -> jax.Array:
-    return register[..., :count]
+@partial(jax.jit, static_argnames="keep")
+def _finish(state: State, weights: jax.Array, keep: int) -> State:
+    return state._replace(register=state.register[..., : 1 << keep]).carrying_nan(weights)

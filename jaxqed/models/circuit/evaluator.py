@@ -1,6 +1,7 @@
 """What every method for a whole circuit shares: its written noise, and what is post-selected."""
 
 from abc import abstractmethod
+from functools import partial
 from typing import Any
 
 import jax
@@ -56,7 +57,12 @@ class CircuitEvaluator(Evaluator):
     def by_observable(self, errors: jax.Array) -> jax.Array:
         """An entry for every observable: a post-selected one is never wrong."""
         places = np.array(self.error_rows, int) - self.table.detectors
-        return jnp.zeros(self.table.observables).at[places].set(errors)
+        return _placed(errors, places, self.table.observables)
+
+
+@partial(jax.jit, static_argnames="count")
+def _placed(values: jax.Array, places: np.ndarray, count: int) -> jax.Array:
+    return jnp.zeros(count).at[places].set(values)
 
 
 def with_underflow(rates: dict[str, jax.Array], cases: jax.Array) -> dict[str, jax.Array]:

@@ -1,7 +1,8 @@
 """Every exact answer about a whole circuit, for any source of faults, decoded or not."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,22 +10,41 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqed.arguments import as_floats, is_traced, ratio
-from jaxqed.engine.convolution import non_negative
 from jaxqed.engine.cost import Cost
-from jaxqed.engine.progress import Listener
+from jaxqed.engine.progress import Listener, Progress, reporting
+from jaxqed.engine.sharing import runs_at_once
+from jaxqed.engine.state import State
 from jaxqed.errors import JaxqedError, warn
 from jaxqed.faults.coherent import FLOOR_MARGIN
 from jaxqed.faults.source import FaultSource, Point, Question
-from jaxqed.models.circuit.evaluator import CircuitEvaluator, with_underflow
-from jaxqed.models.circuit.outcomes import Outcomes, RawOutcomes, wrong_share
+from jaxqed.models.circuit.evaluator import CircuitEvaluator
+from jaxqed.models.circuit.outcomes import (
+    Flips,
+    Outcomes,
+    RawOutcomes,
+    flips_of,
+    in_own_program,
+    staged,
+)
 from jaxqed.models.circuit.postselection import Selection
-from jaxqed.models.compilation import jitted
+from jaxqed.models.circuit.read_offs import (
+    Asked,
+    Found,
+    clipped,
+    near_floor,
+    plain_errors,
+    plain_rates,
+    signed_errors,
+    signed_rates,
+)
+from jaxqed.models.compilation import follow_precision, jitted
 from jaxqed.models.decoding.policy import Policy
 from jaxqed.models.decoding.shots import Likelihoods
 from jaxqed.models.decoding.syndromes import DecodedOutcomes
 from jaxqed.models.interface import Settings
 from jaxqed.models.precision import is_single, underflow
 from jaxqed.models.results import Tradeoff
+from jaxqed.noise.weights import disjoint
 
 
 class _ReadOffs:
@@ -50,6 +70,7 @@ class ExactEvaluator(CircuitEvaluator):
         self.noise_keys += ("angles",) * source.has_angles
         self._question = Question(self.error_rows, self.zero_rows, bool(self.rows.chosen))
         self._read_offs: dict[FaultSource, _ReadOffs] = {}
+        self._signs: dict[FaultSource, np.ndarray] = {}
 
     def _reading(self, settings: Settings) -> _ReadOffs:
         source = self.source.with_free_angles() if "angles" in settings else self.source
@@ -79,47 +100,98 @@ class ExactEvaluator(CircuitEvaluator):
     def cost(self) -> Cost:
         return self._outcomes({}).cost
 
-    def from_cases(
-        self, cases: jax.Array, settings: Settings, listener: Listener | None
-    ) -> dict[str, jax.Array]:
+    def run(self, method: Callable[..., Found], noise: Any, progress: Progress | None) -> Found:
+        """Check `noise`, call one of the methods that take settings and a listener, and review it.
+
+        Noise that has values now goes through stages, whose programs serve other circuits too.
+        """
+        settings = self.check(noise)
+        follow_precision()
+        job = partial(method, self) if runs_at_once(settings) else jitted(method, self)
+        found = reporting(progress, partial(job, settings))
+        self.review(found)
+        return found
+
+    def _padded_point(self, settings: Settings) -> Point:
+        """The point, in a shape that circuits share if it has values now."""
+        if not runs_at_once(settings):
+            return self.point(settings)
+        cases = disjoint(self.table, self.noise.padded_written(settings))
+        return Point(cases, settings.get("angles"))
+
+    def rates(self, settings: Settings, listener: Listener | None = None) -> Found:
+        return self.from_cases(self._padded_point(settings).cases, settings, listener)
+
+    def from_cases(self, cases: jax.Array, settings: Settings, listener: Listener | None) -> Found:
+        return self._rates(Point(cases, settings.get("angles")), settings, listener)[0]
+
+    def _rates(
+        self, point: Point, settings: Settings, listener: Listener | None
+    ) -> tuple[Found, State]:
         source = self._reading(settings).source
         source.require_compatible(self._question)
-        state = self._outcomes(settings).verdicts(Point(cases, settings.get("angles")), listener)
+        state = self._verdicts(point, settings, listener)
         source.require_definite(self.error_rows)
-        rates = {
-            "acceptance": state.register.sum() * state.weight,
-            "discard": state.lost,
-            "logical_error": wrong_share(state.register)
-            if self.error_rows
-            else jnp.full_like(state.lost, jnp.nan),  # A product would spoil the other slopes.
-        }
-        if not source.floor:
-            return with_underflow(rates, cases) | {"floor": jnp.zeros(())}
-        rates = {name: _clipped(rate) for name, rate in rates.items()}
-        smallest = jnp.fmin(rates["acceptance"] * rates["logical_error"], rates["acceptance"])
-        if self.zero_rows:
-            smallest = jnp.minimum(smallest, rates["discard"])
-        return rates | {"floor": _near_floor(source, smallest), "underflow": jnp.zeros(())}
+        asked = Asked(judges=bool(self.error_rows), rejects=bool(self.zero_rows))
+        if source.floor:
+            return signed_rates(state, source.floor, asked), state
+        return plain_rates(state, point.cases, asked), state
 
-    def observable_errors(self, settings: Settings, listener: Listener | None) -> dict[str, Any]:
+    def _verdicts(self, point: Point, settings: Settings, listener: Listener | None) -> State:
+        outcomes = self._outcomes(settings)
+        return staged(type(outcomes).verdicts, outcomes, point, listener)
+
+    def _flips(
+        self,
+        point: Point,
+        settings: Settings,
+        listener: Listener | None,
+        known: State | None = None,
+    ) -> Flips:
+        """`known` is the result of `_verdicts`, if that has been summed already."""
+        outcomes = self._outcomes(settings)
+        if not outcomes.keeps_all:
+            return in_own_program(type(outcomes).flips, outcomes, point, listener)
+        return flips_of([known or self._verdicts(point, settings, listener)])
+
+    def _errors(self, flips: Flips, point: Point, settings: Settings) -> Found:
+        source = self._reading(settings).source
+        source.require_definite(self.error_rows)
+        found = signed_errors(flips, source.floor) if source.floor else plain_errors(flips, point)
+        return found | {"values": self.by_observable(found["values"])}
+
+    def observable_errors(self, settings: Settings, listener: Listener | None) -> Found:
         """Each observable's error as "values", and doubts."""
-        source, point = self._reading(settings).source, self.point(settings)
-        errors, acceptance = self._outcomes(settings).flips(point, listener)
-        source.require_definite(self.error_rows)
-        if not source.floor:
-            doubts = underflow(errors, point.cases.max(initial=0))
-            return {"values": self.by_observable(errors), "underflow": doubts}
-        doubts = _near_floor(source, errors * acceptance)
-        return {"values": self.by_observable(_clipped(errors)), "floor": doubts}
+        point = self._padded_point(settings)
+        return self._errors(self._flips(point, settings, listener), point, settings)
 
-    def expectations(self, settings: Settings, listener: Listener | None) -> dict[str, Any]:
+    def report(self, settings: Settings, listener: Listener | None) -> Found:
+        """`rates`, with each observable's error as "values". If it can, it sums only once."""
+        point = self._padded_point(settings)
+        rates, state = self._rates(point, settings, listener)
+        errors = self._errors(self._flips(point, settings, listener, state), point, settings)
+        doubts = {
+            name: jnp.max(errors[name], initial=rates[name])
+            for name in self.doubt_names
+            if name in errors
+        }
+        return rates | errors | doubts
+
+    def expectations(self, settings: Settings, listener: Listener | None) -> Found:
         """Each observable's mean as "values", and doubts."""
         source = self._reading(settings).source
-        errors, acceptance = self._outcomes(settings).flips(self.point(settings), listener)
-        values = self.signs(source) * (1 - 2 * self.by_observable(_clipped(errors)))
+        flips = self._flips(self._padded_point(settings), settings, listener)
+        values = self.means(self.by_observable(clipped(flips.chances)), source)
         if not source.floor:
             return {"values": values}
-        return {"values": values, "floor": _near_floor(source, acceptance)}
+        return {"values": values, "floor": near_floor(source.floor, flips.acceptance)}
+
+    def means(self, errors: jax.Array, source: FaultSource | None = None) -> jax.Array:
+        """Each observable's mean, from the chance that it is flipped."""
+        source = source or self.source
+        if source not in self._signs:
+            self._signs[source] = self.signs(source)
+        return self._signs[source] * (1 - 2 * errors)
 
     def signs(self, source: FaultSource | None = None) -> np.ndarray:
         """Each observable's mean over the accepted shots in which it is right."""
@@ -142,9 +214,9 @@ class ExactEvaluator(CircuitEvaluator):
         found = {"acceptance": accepted * weight, "logical_error": errors}
         if not reading.source.floor:
             return found | {"underflow": underflow(errors[0], point.cases.max(initial=0))}
-        found = {name: _clipped(values) for name, values in found.items()}
+        found = {name: clipped(values) for name, values in found.items()}
         smallest = (wrong if self.error_rows else accepted)[-1] * weight
-        return found | {"floor": _near_floor(reading.source, smallest)}
+        return found | {"floor": near_floor(reading.source.floor, smallest)}
 
     def log_likelihood(self, settings: Settings, events: Any) -> jax.Array:
         reading = self._reading(settings)
@@ -156,14 +228,14 @@ class ExactEvaluator(CircuitEvaluator):
         reading = self._reading(settings)
         chances, logs = reading.likelihoods.posterior(self._point(settings), events)
         self._review_shots(reading.source, logs)
-        return _clipped(chances) if reading.source.floor else chances
+        return clipped(chances) if reading.source.floor else chances
 
     def _point(self, settings: Settings) -> Point:
         return jitted(ExactEvaluator.point, self)(settings)
 
     def _review_shots(self, source: FaultSource, logs: jax.Array) -> None:
         if source.floor and not is_traced(logs):
-            self._warn_of_floor(_near_floor(source, np.exp(logs)))
+            self._warn_of_floor(near_floor(source.floor, np.exp(logs)))
 
     def review(self, doubts: Mapping[str, Any]) -> None:
         super().review(doubts)
@@ -190,12 +262,3 @@ class ExactEvaluator(CircuitEvaluator):
     @property
     def _floor(self) -> float:
         return self.source.floor or self.source.with_free_angles().floor
-
-
-def _near_floor(source: FaultSource, probability: Any) -> Any:
-    return (probability < FLOOR_MARGIN * source.floor).astype(float)
-
-
-def _clipped(probability: jax.Array) -> jax.Array:
-    """Within [0, 1], with the derivatives left alone."""
-    return non_negative(probability) - jax.lax.stop_gradient(jnp.maximum(probability - 1, 0))

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -15,7 +14,7 @@ from jaxqed.circuits.reading import Source
 from jaxqed.codes.code import Code
 from jaxqed.decoders.graph import LeftOut
 from jaxqed.decoders.protocol import checked_decoder, checked_gap
-from jaxqed.engine.progress import Progress, reporting
+from jaxqed.engine.progress import Progress
 from jaxqed.errors import JaxqedError, checks_classes
 from jaxqed.models.circuit import approximate
 from jaxqed.models.circuit.exact import ExactEvaluator
@@ -29,7 +28,6 @@ from jaxqed.models.circuit.methods import (
 from jaxqed.models.circuit.postselection import Postselection, selection_of
 from jaxqed.models.circuit.preparation import completed
 from jaxqed.models.circuit.properties import CircuitProperties
-from jaxqed.models.compilation import jitted
 from jaxqed.models.decoding.sampled_results import SampledRun
 from jaxqed.models.results import CircuitRates, Tradeoff
 from jaxqed.noise.placement import add_noise, has_noise
@@ -377,10 +375,7 @@ class CircuitModel(CircuitProperties):
         return approximate.sampled(self._given, self.evaluator, noise, draw)
 
     def _run(self, method: Callable[..., Any], noise: Any, progress: Progress | None) -> Any:
-        settings = self.evaluator.check(noise)
-        found = reporting(progress, partial(jitted(method, self.evaluator), settings))
-        self.evaluator.review(found)
-        return found
+        return self.evaluator.run(method, noise, progress)
 
 
 def _rebuilt(cls: type, kind: Any, text: str, postselect: list[str], options: Any) -> CircuitModel:

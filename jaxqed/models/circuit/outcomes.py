@@ -1,7 +1,8 @@
 """How a circuit's shots end when nothing is decoded: rejected, right, or wrong in some way."""
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ import numpy as np
 from jaxqed.arguments import ratio
 from jaxqed.engine.cost import SECONDS_PER_UPDATE, Cost, total_cost
 from jaxqed.engine.progress import Listener
+from jaxqed.engine.sharing import runs_at_once
 from jaxqed.engine.state import State
 from jaxqed.faults.source import FaultSource, Point
 from jaxqed.models.circuit.joint import Joint, Tally
@@ -20,6 +22,9 @@ from jaxqed.models.circuit.marginals import (
     flip_chances,
 )
 from jaxqed.models.circuit.postselection import Rows
+from jaxqed.models.compilation import jitted
+
+_T = TypeVar("_T")
 
 _MOST_KEPT = 16  # leaves the faults about as many of a register's 30 bits
 
@@ -37,15 +42,54 @@ class Flips(NamedTuple):
 class Outcomes(Protocol):
     """What the rates are read off, with a decoder or without."""
 
+    source: FaultSource
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the source's weights are its cases."""
+
     @property
     def cost(self) -> Cost:
         """The predicted cost of `verdicts`."""
+
+    @property
+    def keeps_all(self) -> bool:
+        """Whether `verdicts` has a bit for each judged row, so that it gives `flips` too."""
 
     def verdicts(self, point: Point, listener: Listener | None) -> State:
         """The accepted shots, of which entry 0 has the right ones. `lost` is the discard."""
 
     def flips(self, point: Point, listener: Listener | None) -> Flips:
         """The same shots, for one judged row at a time."""
+
+
+def staged(
+    read: Callable[..., _T], outcomes: Outcomes, point: Point, listener: Listener | None
+) -> _T:
+    """`read(outcomes, point, listener)`, with as little compiling as its source allows.
+
+    The cases may be padded. If they are the weights, they go straight to the engine, whose programs
+    circuits share. Any other weights are found in a program that belongs to `outcomes`.
+    """
+    if outcomes.is_plain:
+        return read(outcomes, point, listener)
+    return in_own_program(read, outcomes, point, listener)
+
+
+def in_own_program(
+    read: Callable[..., _T], outcomes: Outcomes, point: Point, listener: Listener | None
+) -> _T:
+    """The same without the padding, and compiled as a whole unless a caller is compiling it."""
+    if runs_at_once(point):
+        return jitted(_unpadded, outcomes, static=(1,))(read, point, listener)
+    return _unpadded(outcomes, read, point, listener)
+
+
+def _unpadded(
+    outcomes: Outcomes, read: Callable[..., _T], point: Point, listener: Listener | None
+) -> _T:
+    cases = point.cases[: len(outcomes.source.table.written)]
+    return read(outcomes, point._replace(cases=cases), listener)
 
 
 class RawOutcomes:
@@ -79,7 +123,11 @@ class RawOutcomes:
         return [tally, self._joint(())] if tally.cost.fits else [tally]
 
     @property
-    def _keeps_all(self) -> bool:
+    def is_plain(self) -> bool:
+        return all(joint.posed.is_plain for joint in self._joints)
+
+    @property
+    def keeps_all(self) -> bool:
         first = self._joints[0]
         return first.question.kept == self.rows.judged and not isinstance(first, Tally)
 
@@ -98,7 +146,7 @@ class RawOutcomes:
         return accepted._replace(register=jnp.stack([right, accepted.register[0] - right]))
 
     def flips(self, point: Point, listener: Listener | None) -> Flips:
-        if self._keeps_all:
+        if self.keeps_all:
             return flips_of([self._joints[0](point, listener)])
         if isinstance(self._joints[0], Tally) and not self._joints[0].targets:
             return Flips(self._marginals(point, listener), None)
@@ -115,6 +163,7 @@ class RawOutcomes:
         return [self._joint(judged[start : start + KEPT_OBSERVABLES]) for start in starts]
 
 
+@jax.jit
 def flips_of(states: list[State]) -> Flips:
     """From distributions that keep the judged rows between them."""
     chances = jnp.concatenate([flip_chances(state.register) for state in states])

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -37,13 +36,11 @@ class Policy:
 
     @cached_property
     def written(self) -> np.ndarray:
-        with jax.core.eval_context():
-            return np.asarray(self._noise.written(self.built_for), float)
+        return self._noise.padded_written(self.built_for)[: len(self._noise.table.written)]
 
     @cached_property
     def cases(self) -> np.ndarray:
-        with jax.core.eval_context():
-            return np.asarray(disjoint(self._noise.table, jnp.asarray(self.written)), float)
+        return disjoint(self._noise.table, self.written)
 
     @cached_property
     def decoder(self) -> Decoder | None:

@@ -1,7 +1,7 @@
 """How a circuit's shots end after decoding, from a table of syndromes and observables."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,12 +12,12 @@ from jaxqed import gf2, limits
 from jaxqed.decoders.protocol import SAME_GAP, Decoder, needs_error_model
 from jaxqed.engine.cost import SECONDS_PER_UPDATE, Cost, float_bytes, require_affordable
 from jaxqed.engine.progress import Listener, announce
+from jaxqed.engine.sharing import standard
 from jaxqed.engine.state import State
 from jaxqed.faults.source import FaultSource, Point
 from jaxqed.models.circuit.joint import Joint
-from jaxqed.models.circuit.outcomes import Flips, flips_of
+from jaxqed.models.circuit.outcomes import Flips, flips_of, staged
 from jaxqed.models.circuit.postselection import Rows
-from jaxqed.models.compilation import compiled
 from jaxqed.models.decoding.policy import Policy
 from jaxqed.models.decoding.shots import best_columns, gaps_of
 
@@ -39,9 +39,11 @@ class DecodedOutcomes:
     with a chosen value is not decoded: it is a parity of results, and is required like a detector.
     """
 
+    keeps_all = True
+
     def __init__(self, source: FaultSource, rows: Rows, policy: Policy) -> None:
         count = source.table.detectors
-        self._source = source
+        self.source = source
         self._rows = rows
         self._policy = policy
         self._required = tuple(row for row in rows.required if row < count or row in rows.chosen)
@@ -50,8 +52,12 @@ class DecodedOutcomes:
     @cached_property
     def _every_detector(self) -> Joint:
         """The distribution of all the decoded detectors. It is never summed, only looked at."""
-        decoded = sorted(set(range(self._source.table.detectors)) - set(self._required))
-        return Joint(self._source, tuple(decoded), self._required, self._rows.chosen)
+        decoded = sorted(set(range(self.source.table.detectors)) - set(self._required))
+        return Joint(self.source, tuple(decoded), self._required, self._rows.chosen)
+
+    @property
+    def is_plain(self) -> bool:
+        return self._every_detector.posed.is_plain
 
     @cached_property
     def _fired(self) -> list[int]:
@@ -79,7 +85,7 @@ class DecodedOutcomes:
     @cached_property
     def _refusal(self) -> tuple[str, str]:
         remedy = "Each decoded detector costs a bit. Post-select more of them"
-        if self._source.obstacle:
+        if self.source.obstacle:
             remedy += ", or use fewer rounds."
         else:
             remedy += (
@@ -92,7 +98,7 @@ class DecodedOutcomes:
         decoded = self._every_detector.question.kept
         own = tuple(decoded[next(gf2.set_bits(fired))] for fired in self._fired)
         kept = self._observables + own
-        return Joint(self._source, kept, self._required, self._rows.chosen, self._refusal)
+        return Joint(self.source, kept, self._required, self._rows.chosen, self._refusal)
 
     @cached_property
     def cost(self) -> Cost:
@@ -105,20 +111,21 @@ class DecodedOutcomes:
         return Cost(bits, 1 << bits, 3 * size, 6 * size, seconds)
 
     def table(self, point: Point, listener: Listener | None = None) -> State:
-        """The register is indexed [syndrome, observables]."""
+        """The register's index has the observables in its low bits, and then the syndrome."""
         require_affordable(self.cost, *self._refusal)
         state = self._joint(point, listener)
         # A flip can be predicted only of what has a usual value.
-        self._source.require_definite(self._every_detector.question.kept + self._observables)
-        return state._replace(register=state.register.reshape(-1, 1 << len(self._observables)))
+        self.source.require_definite(self._every_detector.question.kept + self._observables)
+        return state
 
     def _built_table(self) -> np.ndarray:
         """The table at the decoder's own noise. Rounding cannot be told from 0 below the floor."""
         with jax.core.eval_context():
-            state = _table(self, Point(jnp.asarray(self._policy.cases)))
-        table = np.asarray(state.register)
-        if self._source.floor:
-            resolved = table.max(1, keepdims=True) * float(state.weight) > self._source.floor
+            point = Point(standard(self._policy.cases))
+            state = staged(DecodedOutcomes.table, self, point, None)
+        table = np.asarray(state.register).reshape(-1, 1 << len(self._observables))
+        if self.source.floor:
+            resolved = table.max(1, keepdims=True) * float(state.weight) > self.source.floor
             table = np.maximum(table, 0) * resolved
         return table
 
@@ -155,7 +162,7 @@ class DecodedOutcomes:
     def _batches(self) -> Iterator[tuple[int, np.ndarray]]:
         """Each batch's first syndrome, and the events of its syndromes."""
         decoded = np.array(self._every_detector.question.kept, int)
-        by_bit = np.zeros((len(self._fired), self._source.table.detectors), bool)
+        by_bit = np.zeros((len(self._fired), self.source.table.detectors), bool)
         for events, fired in zip(by_bit, self._fired, strict=True):
             events[decoded[list(gf2.set_bits(fired))]] = True
         first = self._first_events()[None]
@@ -167,7 +174,7 @@ class DecodedOutcomes:
     def _first_events(self) -> np.ndarray:
         """The events of syndrome 0. A chosen value may fire detectors that have no bit."""
         joint = self._every_detector
-        events = np.zeros(self._source.table.detectors, bool)
+        events = np.zeros(self.source.table.detectors, bool)
         if joint.targets:
             possible = joint.targets.move(joint.target).offset
             for fired in self._fired:
@@ -176,7 +183,7 @@ class DecodedOutcomes:
             events[[joint.question.kept[row] for row in gf2.set_bits(possible)]] = True
         chosen = [row for row in self._rows.chosen if row < len(events)]
         if chosen:
-            events[chosen] = (self._source.signs(chosen) < 0) ^ [*map(joint.chosen.get, chosen)]
+            events[chosen] = (self.source.signs(chosen) < 0) ^ [*map(joint.chosen.get, chosen)]
         return events
 
     def _gaps(self) -> np.ndarray:
@@ -206,34 +213,16 @@ class DecodedOutcomes:
         groups[order] = np.cumsum(is_new) - 1
         return rising[is_new], groups
 
-    def _mistakes(self, point: Point, listener: Listener | None) -> State:
-        """The register is indexed [syndrome, the observables that the decoder gets wrong]."""
-        state = self.table(point, listener)
-        choices = _constant(self._verdicts.choices)
-        register = state.register
-        for bit in range(len(self._observables)):
-            swapped = register.reshape(len(register), -1, 2, 1 << bit)[:, :, ::-1]
-            flipped = (choices >> bit & 1 == 1)[:, None]
-            register = jnp.where(flipped, swapped.reshape(register.shape), register)
-        return state._replace(register=register)
-
-    def _passing(self) -> np.ndarray:
-        """The sets of mistakes that are on judged observables alone."""
+    @cached_property
+    def _passing(self) -> tuple[bool, ...]:
+        """For each set of mistakes, whether it is on judged observables alone."""
         rejecting = [i for i, row in enumerate(self._observables) if row not in self._rows.judged]
-        return np.arange(1 << len(self._observables)) & gf2.vector(rejecting) == 0
+        sets = np.arange(1 << len(self._observables))
+        return tuple((sets & gf2.vector(rejecting) == 0).tolist())
 
     def verdicts(self, point: Point, listener: Listener | None) -> State:
-        state = self._mistakes(point, listener)
-        register = state.register
-        rejected = jnp.zeros(())
-        if self._rejected is not None:
-            is_rejected = _constant(self._rejected)[:, None]
-            rejected = (register * is_rejected).sum()
-            register = register * ~is_rejected
-        ends = register.sum(0)
-        rejected += ends[~self._passing()].sum()
-        lost = state.lost + rejected * state.weight
-        return state._replace(register=ends[self._passing()], lost=lost)
+        state = self.table(point, listener)
+        return _judged(state, self._verdicts.choices, self._rejected, self._passing)
 
     def flips(self, point: Point, listener: Listener | None) -> Flips:
         return flips_of([self.verdicts(point, listener)])
@@ -242,8 +231,8 @@ class DecodedOutcomes:
         self, point: Point, groups: jax.Array, count: int
     ) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The accepted and the wrong shots with each of `gap_groups` or more, and their weight."""
-        state = self._mistakes(point, None)
-        register = state.register[:, self._passing()]
+        state = self.table(point)
+        register = _mistakes(state.register, self._verdicts.choices)[:, np.array(self._passing)]
         if self._verdicts.discarded is not None:
             register = register * ~_constant(self._verdicts.discarded)[:, None]
 
@@ -253,7 +242,32 @@ class DecodedOutcomes:
         return from_the_top(register), from_the_top(register[:, 1:]), state.weight
 
 
-_table = compiled(DecodedOutcomes.table)
+def _mistakes(table: jax.Array, choices: np.ndarray) -> jax.Array:
+    """The table indexed by [syndrome, the observables that the decoder gets wrong]."""
+    choices = _constant(choices)
+    table = table.reshape(len(choices), -1)
+    for bit in range(table.shape[1].bit_length() - 1):
+        swapped = table.reshape(len(table), -1, 2, 1 << bit)[:, :, ::-1]
+        flipped = (choices >> bit & 1 == 1)[:, None]
+        table = jnp.where(flipped, swapped.reshape(table.shape), table)
+    return table
+
+
+@partial(jax.jit, static_argnames="passing")
+def _judged(
+    state: State, choices: np.ndarray, is_rejected: np.ndarray | None, passing: tuple[bool, ...]
+) -> State:
+    """The accepted shots by their mistakes, once the decoder's rejections have joined the lost."""
+    table = _mistakes(state.register, choices)
+    rejected = jnp.zeros(())
+    if is_rejected is not None:
+        is_rejected = _constant(is_rejected)[:, None]
+        rejected = (table * is_rejected).sum()
+        table = table * ~is_rejected
+    ends = table.sum(0)
+    passes = np.array(passing)
+    rejected += ends[~passes].sum()
+    return state._replace(register=ends[passes], lost=state.lost + rejected * state.weight)
 
 
 def _constant(array: np.ndarray) -> Any:
