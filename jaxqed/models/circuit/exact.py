@@ -210,7 +210,7 @@ class ExactEvaluator(CircuitEvaluator):
     def curve(self, settings: Settings, groups: jax.Array, count: int) -> dict[str, jax.Array]:
         reading, point = self._reading(settings), self.point(settings)
         accepted, wrong, weight = reading.decoded.past_each_gap(point, groups, count)
-        errors = ratio(wrong, accepted) if self.error_rows else jnp.nan * wrong
+        errors = ratio(wrong, accepted) if self.error_rows else jnp.full_like(wrong, jnp.nan)
         found = {"acceptance": accepted * weight, "logical_error": errors}
         if not reading.source.floor:
             return found | {"underflow": underflow(errors[0], point.cases.max(initial=0))}

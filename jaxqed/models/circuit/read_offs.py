@@ -27,10 +27,12 @@ class Asked(NamedTuple):
 
 
 def _rates_of(state: State, asked: Asked) -> Found:
+    # A constant NaN, since a product with one would spoil the other rates' gradients too.
+    undefined = jnp.full_like(state.lost, jnp.nan)
     return {
         "acceptance": state.register.sum() * state.weight,
         "discard": state.lost,
-        "logical_error": wrong_share(state.register) if asked.judges else jnp.nan * state.lost,
+        "logical_error": wrong_share(state.register) if asked.judges else undefined,
     }
 
 
