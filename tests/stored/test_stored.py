@@ -56,3 +56,8 @@ def test_a_sweep_of_an_estimate_resumes(tmp_path):
     whole = jaxqed.read_sweep(FOLDER / "estimate.csv")
     for name in ("acceptance", "logical_error", "standard_error", "reliable"):
         close(resumed[name], whole[name])
+
+
+def test_an_estimate_that_was_stored_without_signs_has_no_expectations():
+    with pytest.raises(jaxqed.JaxqedError, match="Estimate again"):
+        opened("estimate").expectations()

@@ -1,6 +1,7 @@
 """Estimates against brute force, closed forms and exact values."""
 
 import functools
+import io
 import itertools
 import math
 import pickle
@@ -327,3 +328,39 @@ def test_equal_rounds_do_not_make_the_error_bar_too_small():
     for seed in range(4):
         found = model.estimated(seed=seed).rates()
         close(found.logical_error, model.rates().logical_error, 0, 3 * found.standard_error)
+
+
+def inverted_pair():
+    """L0 is 1 without noise, and L1 is 0. Each is wrong only if both of its qubits flip."""
+    reads = "M 0 1 2 3\nDETECTOR rec[-4] rec[-3]\nDETECTOR rec[-2] rec[-1]\n"
+    reads += "OBSERVABLE_INCLUDE(0) rec[-4]\nOBSERVABLE_INCLUDE(1) rec[-1]"
+    return estimated(stim.Circuit(f"X 0 1\nX_ERROR(0.01) 0 1\nX_ERROR(0.02) 2 3\n{reads}"))
+
+
+def test_expectations_have_the_noiseless_signs():
+    def means(scale):
+        p = scale * np.array([0.01, 0.02])
+        return [-1, 1] * (1 - 2 * p**2 / (p**2 + (1 - p) ** 2))
+
+    wide = inverted_pair()
+    close(wide.expectations({"scale": 2.0}), means(2.0))
+    found = jax.jacfwd(lambda scale: wide.expectations({"scale": scale}))(1.0)
+    close(found, slope(means, 1.0, 1e-2), 1e-7)
+
+
+def test_a_pickle_is_plain_data_with_a_version():
+    class OnlyPlainData(pickle.Unpickler):
+        def find_class(self, module, name):
+            assert module.startswith("numpy") or name == "opened", (module, name)
+            return super().find_class(module, name)
+
+    wide = inverted_pair()
+    copy = OnlyPlainData(io.BytesIO(pickle.dumps(wide))).load()
+    close(copy.expectations(), wide.expectations())
+    opened, (stored,) = wide.__reduce__()
+    # Under its own key it would share the evaluator that is in memory.
+    afresh = opened(pickle.loads(pickle.dumps(stored)) | {"key": "afresh"})
+    assert afresh.evaluator is not wide.evaluator and afresh.failing_sets() == wide.failing_sets()
+    close(afresh.rates({"scale": 2.0}).logical_error, wide.rates({"scale": 2.0}).logical_error)
+    with pytest.raises(JaxqedError, match="stored in format 2"):
+        opened(stored | {"version": 2})
