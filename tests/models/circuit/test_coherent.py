@@ -223,3 +223,30 @@ def test_noiseless_values_are_found_without_room_for_a_gradient(monkeypatch):
     reads = "M 0 1|DETECTOR rec[-2]|L(0) rec[-1]"
     rates = including(f"R_X(0.875) 0|R_Y(0.125) 1|{reads}").rates()
     close([rates.discard, rates.logical_error], np.sin(np.pi / 16) ** 2)
+
+
+def test_the_slope_at_full_damping():
+    once = including("X 0|I_ERROR[amplitude_damping](1) 0|X 0|M 0|L(0) rec[-1]")
+    close(jax.grad(lambda scale: once.rates({"scale": scale}).logical_error)(1.0), 1)
+    # Two roots of 1 - gamma make the coherence 1 - gamma, whose slope is finite.
+    twice = including("RX 0|I_ERROR[amplitude_damping](1) 0 0|MX 0|L(0) rec[-1]")
+    close(jax.grad(lambda scale: twice.rates({"scale": scale}).logical_error)(1.0), 0.5, 1e-7)
+
+
+def test_a_check_that_rejects_noiseless_shots_is_named():
+    model = including("RX 0|T 0|X_ERROR(0.01) 1|MX 0|M 1|DETECTOR rec[-2]|L(0) rec[-1]")
+    with pytest.warns(jaxqed.JaxqedWarning, match=r"without noise, D0 rejects 14\.6%"):
+        close(model.rates().discard, np.sin(np.pi / 8) ** 2)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "I_ERROR[LEAKAGE_TRANSITION_1: (0.01, U-->2)] 0",
+        "II_ERROR[crosstalk](0.1) 0 1",
+        "I[LEAKAGE_CONTROLLED_ERROR: (0.1, 2-->X)] 0",
+    ],
+)
+def test_another_tools_noise_is_not_ignored_in_silence(line):
+    with pytest.warns(jaxqed.JaxqedWarning, match="is ignored"):
+        model_of(f"{line}\n{PAIR}")
