@@ -7,25 +7,10 @@ import inspect
 import re
 from typing import NamedTuple
 
+import matplotlib.pyplot as plt
 import pytest
 
 import jaxqed
-
-# TEMPORARY: the modules and packages whose docstrings are still to come. Delete this when empty.
-STILL_TO_COME = {
-    "jaxqed.analysis",
-    "jaxqed.circuits",
-    "jaxqed.engine.cost",
-    "jaxqed.faults",
-    "jaxqed.models.circuit",
-    "jaxqed.models.decoding",
-    "jaxqed.models.interface",
-    "jaxqed.models.results",
-    "jaxqed.noise",
-    "jaxqed.optimize",
-    "jaxqed.plot",
-    "jaxqed.studies.error_budget",
-}
 
 INTERNAL = {"evaluator"}  # the manual says so
 MADE_BY_THE_LIBRARY = {"EstimatedModel"}  # so their constructors are internal
@@ -131,9 +116,23 @@ def test_everything_public_is_documented(package):
         for name, value in public.items()
         if callable(value)
         for home, fault in faults_of(name, value)
-        if not any(f"{home}.".startswith(f"{prefix}.") for prefix in STILL_TO_COME)
     ]
     assert not faults, "\n".join(faults)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("package", ["", "analysis", "optimize", "plot"])
+def test_the_examples_that_the_quick_tests_skip(package, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    module = getattr(jaxqed, package) if package else jaxqed
+    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS)
+    for public in filter(callable, (getattr(module, name) for name in module.__all__)):
+        for test in doctest.DocTestFinder().find(public, module=inspect.getmodule(public)):
+            skipped = [example.options.pop(doctest.SKIP, False) for example in test.examples]
+            if any(skipped):
+                runner.run(test)
+                plt.close("all")
+    assert runner.tries and not runner.failures
 
 
 GOOD = """Add.

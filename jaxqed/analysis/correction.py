@@ -27,6 +27,21 @@ def correction_kernel(
     """One cycle with an ideal correction, by default the lightest for each outcome.
 
     State s 2^n + q is label q with decoder memory s, and the last state is rejection.
+
+    Args:
+        model: The cycle.
+        noise: The noise, as for `CycleModel.rates`.
+        m: The layers in a cycle.
+        decoder: From `lookup_decoder` or `memory_decoder`; by default, the lightest correction.
+
+    Returns:
+        The kernel, by [after, before].
+
+    Example:
+        >>> from jaxqed import Code, CycleModel
+        >>> model = CycleModel(Code(["ZZ"]))
+        >>> correction_kernel(model, {"eps": 0.01}).shape  # doctest: +SKIP
+        (5, 5)
     """
     destinations = _destinations(model, decoder)
     states = len(destinations) << model.code.label_bits
@@ -42,7 +57,24 @@ def correction_kernel(
 def corrected_populations(
     model: CycleModel, noise: Noise, m: Any, cycles: int, decoder: Decoder | None = None
 ) -> jax.Array:
-    """Row t has the probability of each label, and last of rejection, after t corrected cycles."""
+    """Follow a corrected memory without building its kernel.
+
+    Args:
+        model: The cycle.
+        noise: The noise, as for `CycleModel.rates`.
+        m: The layers in a cycle.
+        cycles: How many cycles to follow.
+        decoder: From `lookup_decoder` or `memory_decoder`; by default, the lightest correction.
+
+    Returns:
+        Row t has the probability of each label, and last of rejection, after t cycles.
+
+    Example:
+        >>> from jaxqed import Code, CycleModel
+        >>> model = CycleModel(Code(["ZZ"]))
+        >>> corrected_populations(model, {"eps": 0.01}, 1, 3).shape  # doctest: +SKIP
+        (4, 5)
+    """
     cycles = as_count(cycles, "cycles")
     destinations = _destinations(model, decoder)
     needed = 2 * (cycles + 1) * float_bytes() << model.code.label_bits

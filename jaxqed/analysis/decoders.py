@@ -25,8 +25,14 @@ _MOST_ENTRIES = 2**20  # of a table; a rule is called once for each
 class Decoder:
     """Tables indexed [memory state, outcome]. The memory starts in state 0.
 
-    `corrections` holds each correction's `Code.mask`, or -1 to reject the shot, and `next_memory`
-    the state that the decoder moves to.
+    Attributes:
+        corrections: Each correction's `Code.mask`, or -1 to reject the shot.
+        next_memory: The state that the decoder moves to.
+
+    Example:
+        >>> rejecting = Decoder(np.array([[0, -1]]), np.array([[0, 0]]))
+        >>> rejecting.corrections.tolist()
+        [[0, -1]]
     """
 
     corrections: np.ndarray
@@ -48,11 +54,23 @@ def lookup_decoder(
     *,
     max_weight: int | None = None,
 ) -> Decoder:
-    """A decoder without memory: the user's `table`, or a lightest error for each outcome.
+    """A decoder without memory: your own table, or a lightest error for each outcome.
 
-    A table maps outcomes to Paulis. It rejects those that it omits, other than 0, or maps to None.
-    The default corrects nothing on an outcome that no data error explains. With `max_weight` it
-    rejects those, and those that need a heavier correction.
+    Args:
+        model: The cycle.
+        table: Maps outcomes to Paulis. It rejects those that it omits, other than 0, or maps to
+            None. The default corrects nothing on an outcome that no data error explains.
+        max_weight: Makes the default table reject those outcomes, and any that needs a heavier
+            correction.
+
+    Returns:
+        The decoder, for `correction_kernel`.
+
+    Example:
+        >>> from jaxqed import Code, CycleModel
+        >>> model = CycleModel(Code(["ZZ"]))
+        >>> lookup_decoder(model, max_weight=0).corrections.tolist()
+        [[0, -1]]
     """
     bits = _outcome_bits(model, 0)
     check = model.evaluator.solver.check
@@ -77,10 +95,22 @@ def memory_decoder(
     *,
     memory: int = 1,
 ) -> Decoder:
-    """A decoder that sees the present outcome and the `memory` before it, which start as 0.
+    """A decoder that sees the present outcome and some before it, which start as 0.
 
-    `rule` takes them, oldest first, and returns a Pauli ("I0" for none), or None to reject. The
-    default applies the lightest correction once they all agree.
+    Args:
+        model: The cycle.
+        rule: Takes the outcomes, oldest first, and returns a Pauli ("I0" for none), or None to
+            reject. The default applies the lightest correction once they all agree.
+        memory: How many earlier outcomes it sees.
+
+    Returns:
+        The decoder, for `correction_kernel`.
+
+    Example:
+        >>> from jaxqed import Code, CycleModel
+        >>> model = CycleModel(Code(["ZZ"]))
+        >>> memory_decoder(model).next_memory.tolist()
+        [[0, 1], [0, 1]]
     """
     memory = as_count(memory, "memory")
     size = 1 << _outcome_bits(model, memory)

@@ -12,10 +12,19 @@ from jaxqed.errors import JaxqedError
 
 @dataclass(frozen=True, eq=False)
 class EmpiricalKernel:
-    """Observed frequencies, with each entry's standard error and Wilson interval.
+    """Observed frequencies of transitions, each by [after, before].
 
-    `observed` marks the columns with data. The others are filled with certain rejection, have
-    a standard error of NaN, and make every analysis warn if they can be reached.
+    Attributes:
+        kernel: The frequencies.
+        standard_error: That of each entry.
+        low: The lower end of each entry's Wilson interval.
+        high: Its upper end.
+        observed: Marks the columns with data. The others are filled with certain rejection, have a
+            standard error of NaN, and make every analysis warn if they can be reached.
+
+    Example:
+        >>> print(empirical_kernel([[90, 0], [10, 0]]).standard_error[0, 0].round(2))
+        0.03
     """
 
     kernel: np.ndarray
@@ -26,10 +35,19 @@ class EmpiricalKernel:
 
 
 def wilson_interval(successes: Any, trials: Any, confidence: float = 0.95) -> tuple[Any, Any]:
-    """The Wilson score interval of a binomial probability; (0, 1) where there are no trials.
+    """The Wilson score interval of a binomial probability.
 
-    >>> print("%.3f %.3f" % wilson_interval(8, 10))
-    0.490 0.943
+    Args:
+        successes: A count, or an array of them.
+        trials: The number of trials for each.
+        confidence: The probability that an interval holds the true value.
+
+    Returns:
+        The lower and upper ends; 0 and 1 where there are no trials.
+
+    Example:
+        >>> print("%.3f %.3f" % wilson_interval(8, 10))
+        0.490 0.943
     """
     successes = as_floats(successes, "successes")
     trials = as_floats(trials, "trials")
@@ -45,7 +63,19 @@ def wilson_interval(successes: Any, trials: Any, confidence: float = 0.95) -> tu
 
 
 def empirical_kernel(counts: Any, confidence: float = 0.95) -> EmpiricalKernel:
-    """The kernel from `counts[after, before]` of cycle-boundary states, with rejection last."""
+    """The kernel that observed transitions between cycles give.
+
+    Args:
+        counts: Whole numbers by [after, before], with the rejected state last.
+        confidence: The probability that an interval holds the true value.
+
+    Returns:
+        The frequencies and their uncertainty.
+
+    Example:
+        >>> empirical_kernel([[90, 0], [10, 0]]).kernel.tolist()
+        [[0.9, 0.0], [0.1, 1.0]]
+    """
     counts = as_floats(counts, "counts")
     if counts.ndim != 2 or not 1 < counts.shape[0] == counts.shape[1] or (counts % 1).any():
         raise JaxqedError(

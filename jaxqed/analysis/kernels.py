@@ -68,7 +68,19 @@ def ideal_check(code: Code) -> jax.Array:
 
 
 def reduce_kernel(joint: Any, ancillas: int) -> jax.Array:
-    """The paper's reduction R(T'): ancillas start at zero, and any other outcome rejects."""
+    """The paper's reduction R(T'): ancillas start at zero, and any other outcome rejects.
+
+    Args:
+        joint: A kernel over labels and ancilla bits, with the ancillas as the low bits of an index.
+        ancillas: The number of those bits.
+
+    Returns:
+        The kernel over the labels, with the rejected state last.
+
+    Example:
+        >>> reduce_kernel([[0.75, 0], [0.25, 1]], 1).tolist()  # doctest: +SKIP
+        [[0.75, 0.0], [0.25, 1.0]]
+    """
     joint = as_stochastic(joint)
     outcomes = 1 << min(as_count(ancillas, "ancillas"), 62)
     if len(joint) % outcomes:
@@ -82,7 +94,18 @@ def reduce_kernel(joint: Any, ancillas: int) -> jax.Array:
 
 
 def kernel_from_accepted(accepted: Any) -> jax.Array:
-    """M from its accepted block A: whatever a column lacks is rejected."""
+    """M from its accepted block A: whatever a column lacks is rejected.
+
+    Args:
+        accepted: A, by [after, before].
+
+    Returns:
+        M, with the rejected state last.
+
+    Example:
+        >>> kernel_from_accepted([[0.75]]).tolist()  # doctest: +SKIP
+        [[0.75, 0.0], [0.25, 1.0]]
+    """
     block = as_floats(accepted, "accepted", 0, 1)
     if block.ndim != 2 or block.shape[0] != block.shape[1]:
         raise JaxqedError(f"The accepted block has shape {block.shape}. Give a square matrix.")
@@ -99,14 +122,40 @@ def _tally(kernel: jax.Array, cycles: int) -> Tally:
 
 
 def kernel_trajectory(kernel: Any, cycles: int) -> Trajectory:
-    """Acceptance and correctness after 0 .. `cycles` applications of a kernel to the target."""
+    """Apply a kernel to the target again and again.
+
+    Args:
+        kernel: A cycle's kernel, by [after, before], with the rejected state last.
+        cycles: How many cycles to follow.
+
+    Returns:
+        Acceptance and correctness after 0 .. `cycles` cycles.
+
+    Example:
+        >>> kernel = [[0.7, 0.1, 0], [0.1, 0.7, 0], [0.2, 0.2, 1]]
+        >>> print(kernel_trajectory(kernel, 2).acceptance)  # doctest: +SKIP
+        [1.   0.8  0.64]
+    """
     cycles = as_count(cycles, "cycles")
     limits.require_at_most(cycles, limits.CYCLES, "cycles", "Use long_run for the steady state.")
     return jax.jit(trajectory_of)(_tally(as_kernel(kernel), cycles))
 
 
 def kernel_rates(kernel: Any, physical_error: Any) -> Rates:
-    """The rates of a kernel's second cycle, against a baseline of `physical_error` for a cycle."""
+    """The rates of a kernel's second cycle.
+
+    Args:
+        kernel: A cycle's kernel, by [after, before], with the rejected state last.
+        physical_error: The error of one cycle without a code, as the baseline of the efficiency.
+
+    Returns:
+        The rates, as `CycleModel.rates` gives them.
+
+    Example:
+        >>> kernel = [[0.7, 0.1, 0], [0.1, 0.7, 0], [0.2, 0.2, 1]]
+        >>> print(f"{kernel_rates(kernel, 0.3).rejection:.2f}")  # doctest: +SKIP
+        0.20
+    """
     tally = _tally(as_kernel(kernel), 2)
     baseline = jnp.asarray(as_scalar(physical_error, "physical_error", 0, 1))
     return rates_of(cycle_of(tally, 0), cycle_of(tally, 1), baseline)[0]

@@ -20,13 +20,33 @@ Partition = Iterable[Iterable[int]]
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class ApproximateLumping:
-    """A `quotient` that is not exact, and its `defect`, delta = ||L M - quotient L||_1."""
+    """A quotient that is not exact, and how far it is off.
+
+    Attributes:
+        quotient: The kernel over the blocks.
+        defect: delta = ||L M - quotient L||_1, where L sums the states of each block.
+
+    Example:
+        >>> print(ApproximateLumping(np.eye(2), 0.01).defect)
+        0.01
+    """
 
     quotient: jax.Array
     defect: jax.Array
 
     def bound(self, cycles: Any) -> jax.Array:
-        """t delta, which bounds the 1-norm error of the lumped populations after t cycles."""
+        """Bound the 1-norm error of the lumped populations.
+
+        Args:
+            cycles: The number t of cycles, or an array of them.
+
+        Returns:
+            t times the defect.
+
+        Example:
+            >>> print(f"{ApproximateLumping(np.eye(2), 0.01).bound(5):.2f}")
+            0.05
+        """
         return jnp.asarray(cycles) * self.defect
 
 
@@ -61,12 +81,38 @@ def _compared(kernel: Any, partition: Partition) -> tuple[ApproximateLumping, ja
 
 
 def is_lumpable(kernel: Any, partition: Partition) -> jax.Array:
-    """Whether the states of each block send equal probability to every block, up to rounding."""
+    """Whether the states of each block send equal probability to every block, up to rounding.
+
+    Args:
+        kernel: A cycle's kernel, by [after, before], with the rejected state last.
+        partition: The states of each block. Every state is in just one.
+
+    Returns:
+        A Boolean.
+
+    Example:
+        >>> kernel = [[0.7, 0.1, 0], [0.1, 0.7, 0], [0.2, 0.2, 1]]
+        >>> print(is_lumpable(kernel, [[0, 1], [2]]))  # doctest: +SKIP
+        True
+    """
     return _compared(kernel, partition)[1]
 
 
 def lump(kernel: Any, partition: Partition) -> jax.Array:
-    """The exact quotient kernel. A partition that is not lumpable is an error, or NaN if traced."""
+    """The exact quotient kernel. A partition that is not lumpable is an error, or NaN if traced.
+
+    Args:
+        kernel: A cycle's kernel, by [after, before], with the rejected state last.
+        partition: The states of each block. Every state is in just one.
+
+    Returns:
+        The kernel over the blocks.
+
+    Example:
+        >>> kernel = [[0.7, 0.1, 0], [0.1, 0.7, 0], [0.2, 0.2, 1]]
+        >>> print(f"{lump(kernel, [[0, 1], [2]])[0, 0]:.1f}")  # doctest: +SKIP
+        0.8
+    """
     lumping, exact = _compared(kernel, partition)
     if not is_traced(exact) and not exact:
         raise JaxqedError(
@@ -77,12 +123,37 @@ def lump(kernel: Any, partition: Partition) -> jax.Array:
 
 
 def approximate_lumping(kernel: Any, partition: Partition) -> ApproximateLumping:
-    """The quotient averaged over each block. On orbits, that of the group-averaged kernel."""
+    """The quotient averaged over each block. On orbits, that of the group-averaged kernel.
+
+    Args:
+        kernel: A cycle's kernel, by [after, before], with the rejected state last.
+        partition: The states of each block. Every state is in just one.
+
+    Returns:
+        The quotient and its defect.
+
+    Example:
+        >>> kernel = [[0.7, 0.1, 0], [0.1, 0.7, 0], [0.2, 0.2, 1]]
+        >>> print(f"{approximate_lumping(kernel, [[0], [1, 2]]).defect:.1f}")  # doctest: +SKIP
+        0.1
+    """
     return _compared(kernel, partition)[0]
 
 
 def survives_lumping(observable: Any, partition: Partition) -> bool:
-    """Whether an observable, a value for each state, is constant on every block."""
+    """Whether an observable can still be read after lumping.
+
+    Args:
+        observable: A value for each state.
+        partition: The states of each block. Every state is in just one.
+
+    Returns:
+        Whether it is constant on every block.
+
+    Example:
+        >>> survives_lumping([1, 1, 0], [[0, 1], [2]])
+        True
+    """
     values = np.asarray(observable)
     return all(
         len(set(values[row > 0].tolist())) == 1 for row in _lumping_map(partition, len(values))
@@ -90,7 +161,19 @@ def survives_lumping(observable: Any, partition: Partition) -> bool:
 
 
 def reachable_states(kernel: Any, start: int = 0) -> np.ndarray:
-    """The states that `start` can ever reach, ascending. Rejection is always listed."""
+    """The states that a chain can ever reach.
+
+    Args:
+        kernel: A cycle's kernel, by [after, before], with the rejected state last.
+        start: The state that it starts in.
+
+    Returns:
+        The states, ascending. Rejection is always listed.
+
+    Example:
+        >>> reachable_states([[0.9, 0, 0], [0, 1, 0], [0.1, 0, 1]]).tolist()  # doctest: +SKIP
+        [0, 2]
+    """
     if is_traced(kernel):
         raise JaxqedError("The reachable set needs a concrete kernel. Find it outside jit or grad.")
     edges = np.asarray(as_kernel(kernel)).T > 0
@@ -100,7 +183,19 @@ def reachable_states(kernel: Any, start: int = 0) -> np.ndarray:
 
 
 def restrict(kernel: Any, states: Iterable[int]) -> jax.Array:
-    """The kernel on `states`, which it must never leave."""
+    """The kernel on some of its states.
+
+    Args:
+        kernel: A cycle's kernel, by [after, before], with the rejected state last.
+        states: The states to keep, which the chain must never leave.
+
+    Returns:
+        The kernel over those, in their given order.
+
+    Example:
+        >>> restrict([[0.9, 0, 0], [0, 1, 0], [0.1, 0, 1]], [0, 2]).tolist()  # doctest: +SKIP
+        [[0.9, 0.0], [0.1, 1.0]]
+    """
     kernel = as_chain(kernel)
     kept = np.array([as_count(state, "A state") for state in states], int)
     if len(set(kept.tolist())) != len(kept) or not len(kept) or kept.max() >= len(kernel):

@@ -29,9 +29,22 @@ from jaxqed.models.results import Rates
 def taylor_kernel(
     model: CycleModel, order: int, m: Any = 1, noise: Noise | None = None
 ) -> jax.Array:
-    """Entry j is the coefficient of x^j in M, where x multiplies every fault's probability.
+    """A cycle's kernel as a power series in x, which multiplies every fault's probability.
 
-    By default x is eps = eta; with `noise`, that noise is at x = 1.
+    Args:
+        model: The cycle.
+        order: The highest power.
+        m: The layers in a cycle.
+        noise: The noise at x = 1. By default x is eps = eta.
+
+    Returns:
+        Entry j is the coefficient of x^j in M.
+
+    Example:
+        >>> from jaxqed import Code, CycleModel
+        >>> model = CycleModel(Code(["ZZ"]))
+        >>> taylor_kernel(model, 2).shape  # doctest: +SKIP
+        (3, 5, 5)
     """
     return _kernel(
         *model.evaluator.bind_optional(noise), as_scalar(m, "m", 1), _checked_order(model, order)
@@ -40,12 +53,22 @@ def taylor_kernel(
 
 @checks_classes
 def taylor_rates(model: CycleModel, order: int, m: Any = 1, noise: Noise | None = None) -> Rates:
-    """The rates as coefficients of x^0 .. x^order, with x as in `taylor_kernel`.
+    """The rates as power series in x, which multiplies every fault's probability.
 
-    >>> from jaxqed import Code
-    >>> series = taylor_rates(CycleModel(Code.named("5,1,3")), 2)
-    >>> print(f"{series.logical_error[2]:.3f}")
-    10.187
+    Args:
+        model: The cycle.
+        order: The highest power.
+        m: The layers in a cycle.
+        noise: The noise at x = 1. By default x is eps = eta.
+
+    Returns:
+        Rates whose fields hold the coefficients of x^0 .. x^order.
+
+    Example:
+        >>> from jaxqed import Code
+        >>> series = taylor_rates(CycleModel(Code.named("5,1,3")), 2)
+        >>> print(f"{series.logical_error[2]:.3f}")
+        10.187
     """
     return _rates(
         *model.evaluator.bind_optional(noise), as_scalar(m, "m", 1), _checked_order(model, order)

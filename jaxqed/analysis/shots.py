@@ -16,10 +16,21 @@ from jaxqed.models.validity import PEC_THRESHOLD
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class ShotCost:
-    """Shots relative to a noiseless run: for `pec` alone, and `qed_pec` with detection first.
+    """Shots relative to a noiseless run.
 
-    `advantage` is their ratio, and `log_advantage` its logarithm, which does not overflow.
-    `worthwhile` is the criterion SE > 1/4, which holds exactly when the advantage passes 1.
+    Attributes:
+        pec: With probabilistic error cancellation alone.
+        qed_pec: With detection first.
+        advantage: The first over the second.
+        log_advantage: Its logarithm, which does not overflow.
+        worthwhile: The criterion SE > 1/4, which holds exactly when the advantage passes 1.
+
+    Example:
+        >>> from jaxqed import Code, CycleModel
+        >>> model = CycleModel(Code.named("4,2,2"))
+        >>> cost = shot_cost(model.rates({"eps": 1e-3}, 100), 10)  # doctest: +SKIP
+        >>> print(cost.worthwhile)  # doctest: +SKIP
+        False
     """
 
     pec: jax.Array
@@ -36,6 +47,20 @@ def shot_cost(rates: Rates, units: Any) -> ShotCost:
     This is a model, not an exact result. It is of leading order in the three rates. It assumes
     that every unit is the same logical Pauli channel, accepted with a probability that does not
     depend on its input, and that the rates are the parameters of the channels that PEC inverts.
+
+    Args:
+        rates: Those of one cycle.
+        units: The number of cycles.
+
+    Returns:
+        The cost with detection and without.
+
+    Example:
+        >>> from jaxqed import Code, CycleModel
+        >>> model = CycleModel(Code.named("4,2,2"))
+        >>> rates = model.rates({"eps": 1e-3}, 100)  # doctest: +SKIP
+        >>> print(f"{shot_cost(rates, 10).advantage:.2f}")  # doctest: +SKIP
+        0.96
     """
     units = as_floats(units, "units")
     bare = 4 * rates.physical_error * units
@@ -47,10 +72,19 @@ def shot_cost(rates: Rates, units: Any) -> ShotCost:
 
 
 def shots_needed(acceptance: float, survivors: int, confidence: float = 0.99) -> int:
-    """The fewest shots that give at least `survivors` accepted ones with this probability.
+    """How many shots to run, so that enough of them are accepted.
 
-    >>> shots_needed(0.5, 1000)
-    2106
+    Args:
+        acceptance: The chance that one is.
+        survivors: How many are needed.
+        confidence: The probability of getting at least that many.
+
+    Returns:
+        The fewest shots that do.
+
+    Example:
+        >>> shots_needed(0.5, 1000)
+        2106
     """
     acceptance = float(as_scalar(acceptance, "acceptance", 0, 1 + ROUNDING))
     survivors = as_count(survivors, "survivors", 1)

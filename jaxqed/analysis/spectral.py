@@ -22,10 +22,22 @@ _MOST_STATES = 2**12 + 1  # the work is cubic
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Spectrum:
-    """Eigenvalues by falling modulus: those of M, those of A, and M's two clusters.
+    """Eigenvalues by falling modulus.
 
-    `slow` has 2^k + 1 of them and `fast` the rest. Each lies within the Bauer-Fike `radius`,
-    4 ||M - T_0||_1, of 1 or of 0. The clusters are proved apart if the disks are `separated`.
+    Attributes:
+        eigenvalues: Those of M.
+        accepted: Those of A.
+        slow: The first 2^k + 1 of M's, which lie within `radius` of 1.
+        fast: The rest, which lie within it of 0.
+        radius: The Bauer-Fike radius, 4 ||M - T_0||_1.
+        separated: Whether the two disks are apart, which proves the clusters to be.
+
+    Example:
+        >>> from jaxqed import Code, CycleModel
+        >>> code = Code(["ZZ"])
+        >>> kernel = CycleModel(code).cycle_kernel({"eps": 0.01})  # doctest: +SKIP
+        >>> spectrum(kernel, code).slow.shape  # doctest: +SKIP
+        (3,)
     """
 
     eigenvalues: jax.Array
@@ -39,9 +51,17 @@ class Spectrum:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class LongRun:
-    """The accepted populations after many cycles, and the `rejection` in each cycle by then.
+    """Where a chain settles, after many cycles.
 
-    `lifetime` is the mean number of cycles that a shot runs, counting the one that rejects it.
+    Attributes:
+        state: The populations of the accepted shots.
+        rejection: The share that each cycle rejects by then.
+        lifetime: The mean number of cycles that a shot runs, counting the one that rejects it.
+
+    Example:
+        >>> kernel = [[0.7, 0.1, 0], [0.1, 0.7, 0], [0.2, 0.2, 1]]
+        >>> print(f"{long_run(kernel).lifetime:.1f}")  # doctest: +SKIP
+        5.0
     """
 
     state: jax.Array
@@ -56,7 +76,22 @@ def _cubic(kernel: jax.Array) -> jax.Array:
 
 @checks_classes
 def spectrum(kernel: Any, code: Code) -> Spectrum:
-    """The spectrum of a cycle's kernel. It uses `eigvals`, which does not export for CUDA."""
+    """The spectrum of a cycle's kernel. It uses `eigvals`, which does not export for CUDA.
+
+    Args:
+        kernel: A cycle's kernel, by [after, before], with the rejected state last.
+        code: The code.
+
+    Returns:
+        The eigenvalues and their two clusters.
+
+    Example:
+        >>> from jaxqed import Code, CycleModel
+        >>> code = Code(["ZZ"])
+        >>> kernel = CycleModel(code).cycle_kernel({"eps": 0.01})  # doctest: +SKIP
+        >>> print(spectrum(kernel, code).separated)  # doctest: +SKIP
+        True
+    """
     kernel = _cubic(as_kernel(kernel, code))
     accepted = jnp.linalg.eigvals(kernel[:-1, :-1])
     accepted = accepted[jnp.argsort(-jnp.abs(accepted))]
@@ -67,7 +102,19 @@ def spectrum(kernel: Any, code: Code) -> Spectrum:
 
 
 def long_run(kernel: Any) -> LongRun:
-    """The conditional state that shots from the target settle into, and how long they last."""
+    """The conditional state that shots from the target settle into, and how long they last.
+
+    Args:
+        kernel: A cycle's kernel, by [after, before], with the rejected state last.
+
+    Returns:
+        That state, its rejection and the mean lifetime.
+
+    Example:
+        >>> kernel = [[0.7, 0.1, 0], [0.1, 0.7, 0], [0.2, 0.2, 1]]
+        >>> print(f"{long_run(kernel).rejection:.1f}")  # doctest: +SKIP
+        0.2
+    """
     return _long_run(_cubic(as_kernel(kernel)))
 
 
@@ -93,9 +140,22 @@ def _long_run(kernel: jax.Array) -> LongRun:
 
 @checks_classes
 def flux(kernel: Any, code: Code, populations: Any = None) -> jax.Array:
-    """Entry [to, from] is the probability that moves between logical, leakage and rejected.
+    """The probability that moves between logical, leakage and rejected states in one cycle.
 
-    `populations` is over the labels, with or without the rejected state; by default, the target.
+    Args:
+        kernel: A cycle's kernel, by [after, before], with the rejected state last.
+        code: The code.
+        populations: Over the labels, with or without the rejected state; by default, the target.
+
+    Returns:
+        A 3 x 3 matrix by [to, from].
+
+    Example:
+        >>> from jaxqed import Code, CycleModel
+        >>> code = Code(["ZZ"])
+        >>> kernel = CycleModel(code).cycle_kernel({"eps": 0.01})  # doctest: +SKIP
+        >>> flux(kernel, code).shape  # doctest: +SKIP
+        (3, 3)
     """
     kernel = as_kernel(kernel, code)
     size = len(kernel)

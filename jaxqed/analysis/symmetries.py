@@ -22,10 +22,19 @@ from jaxqed.models.cycle.model import CycleModel
 
 @dataclass(frozen=True, eq=False)
 class Symmetry:
-    """A group of `order` wire permutations. Generator g sends qubit i to `generators[g][i]`.
+    """A group of wire permutations. States are errors on the target, so the target is fixed.
 
-    It sends state q to `actions[g][q]`. States are errors on the target, so the target is fixed.
-    `orbits` partition the states, by their first index, and each has one of `descriptions`.
+    Attributes:
+        code: The code that they respect.
+        generators: Generator g sends qubit i to `generators[g][i]`.
+        order: The size of the group.
+        actions: Generator g sends state q to `actions[g][q]`.
+        orbits: A partition of the states, ordered by each orbit's first state.
+        descriptions: One for each orbit.
+
+    Example:
+        >>> symmetry(Code.named("4,2,2")).descriptions[0]
+        'target'
     """
 
     code: Code
@@ -43,11 +52,19 @@ class Symmetry:
 
 @checks_classes
 def symmetry(code: Code, permutations: Iterable[Sequence[int]] | None = None) -> Symmetry:
-    """All wire permutations that respect the code's basis, or the group of the given ones.
+    """The wire permutations that respect a code's basis.
 
-    >>> found = symmetry(Code.named("4,2,2"))
-    >>> found.order, found.orbit_sizes
-    (24, (1, 3, 1, 3, 4, 4, 1))
+    Args:
+        code: The code.
+        permutations: Generators of the group to use; by default, it has every such permutation.
+
+    Returns:
+        The group and its orbits.
+
+    Example:
+        >>> found = symmetry(Code.named("4,2,2"))
+        >>> found.order, found.orbit_sizes
+        (24, (1, 3, 1, 3, 4, 4, 1))
     """
     n = code.n
     limits.require_at_most(
@@ -101,7 +118,17 @@ def _components(actions: Sequence[np.ndarray], size: int) -> np.ndarray:
 def symmetric_check(code: Code, before: Any, after: Any) -> jax.Array:
     """N_post T_0 N_pre: an ideal check between layers of equal noise on every data qubit.
 
-    `before` and `after` are depolarizing strengths, or dicts of probabilities by Pauli.
+    Args:
+        code: The code.
+        before: A depolarizing strength, or a dict of probabilities by Pauli.
+        after: The same, for the layer after the check.
+
+    Returns:
+        The kernel, by [after, before].
+
+    Example:
+        >>> symmetric_check(Code(["ZZ"]), 0.01, {"X": 0.02}).shape  # doctest: +SKIP
+        (5, 5)
     """
     model = CycleModel(code)
     pre, post = (model.gate_kernel({"eta": strength}) for strength in (before, after))
@@ -110,7 +137,22 @@ def symmetric_check(code: Code, before: Any, after: Any) -> jax.Array:
 
 @checks_classes
 def group_average(kernel: Any, group: Symmetry) -> jax.Array:
-    """The mean of P_g M P_g^-1 over the group, taken over orbits of entries, not over elements."""
+    """The mean of P_g M P_g^-1 over the group, taken over orbits of entries, not over elements.
+
+    Args:
+        kernel: A cycle's kernel, by [after, before], with the rejected state last.
+        group: From `symmetry`.
+
+    Returns:
+        A kernel that the group's orbits lump exactly.
+
+    Example:
+        >>> from jaxqed import Code, CycleModel
+        >>> code = Code(["ZZ"])
+        >>> kernel = CycleModel(code).cycle_kernel({"eps": 0.01})  # doctest: +SKIP
+        >>> group_average(kernel, symmetry(code)).shape  # doctest: +SKIP
+        (5, 5)
+    """
     kernel = as_kernel(kernel, group.code)
     size = len(kernel)
     needed = 48 * (len(group.actions) + 1) * size**2

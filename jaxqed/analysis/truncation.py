@@ -16,7 +16,19 @@ from jaxqed.models.cycle.solver import Solver
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Truncation:
-    """A renormalised `kernel`, and the probability 1 - Z_z of the fault patterns left out."""
+    """A check's kernel over the patterns of few faults.
+
+    Attributes:
+        kernel: It is renormalised.
+        discarded: The probability 1 - Z_z of the patterns that are left out.
+
+    Example:
+        >>> from jaxqed import Code, CycleModel
+        >>> model = CycleModel(Code(["ZZ"]))
+        >>> found = truncated_kernel(model, {"eps": 0.01}, 0)  # doctest: +SKIP
+        >>> print(f"{found.discarded:.4f}")  # doctest: +SKIP
+        0.0297
+    """
 
     kernel: jax.Array
     discarded: jax.Array
@@ -24,7 +36,22 @@ class Truncation:
 
 @checks_classes
 def truncated_kernel(model: CycleModel, noise: Noise, max_faults: int) -> Truncation:
-    """T over the patterns of at most z = `max_faults` faults, divided by their probability Z_z."""
+    """T over the patterns of at most z faults, divided by their probability Z_z.
+
+    Args:
+        model: The cycle.
+        noise: The noise, as for `CycleModel.rates`.
+        max_faults: z.
+
+    Returns:
+        The kernel, and the probability that it leaves out.
+
+    Example:
+        >>> from jaxqed import Code, CycleModel
+        >>> model = CycleModel(Code(["ZZ"]))
+        >>> truncated_kernel(model, {"eps": 0.01}, 1).kernel.shape  # doctest: +SKIP
+        (5, 5)
+    """
     require_dense(model.code.label_bits, "The truncated kernel")
     solver, noise = model.evaluator.bind(noise, [0])
     top = min(as_count(max_faults, "max_faults"), len(solver.check.table.channels))

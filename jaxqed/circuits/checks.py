@@ -17,6 +17,16 @@ def paper_check(code: Code) -> stim.Circuit:
     """The paper's check: stabilizer j is copied onto ancilla n + j, one gate per tick.
 
     Data qubits control in ascending order, between H gates for an X factor and H_YZ for a Y.
+
+    Args:
+        code: The code.
+
+    Returns:
+        The check, without noise.
+
+    Example:
+        >>> paper_check(Code.named("4,2,2")).num_measurements
+        2
     """
     lines = []
     for ancilla, stabilizer in enumerate(code.stabilizers, code.n):
@@ -34,6 +44,16 @@ def flagged_check(code: Code) -> stim.Circuit:
 
     Ancilla n measures each stabilizer in turn. An error on it would spread to many data qubits,
     so flag n + 1 is coupled to it after the first data qubit and before the last.
+
+    Args:
+        code: An iceberg code.
+
+    Returns:
+        The check, without noise.
+
+    Example:
+        >>> flagged_check(Code.named("4,2,2")).num_qubits
+        6
     """
     n = code.n
     if {str(s) for s in code.stabilizers} != {"+" + "X" * n, "+" + "Z" * n}:

@@ -25,6 +25,20 @@ def read_circuit(path: str | os.PathLike[str]) -> Source:
 
     Unlike `stim.Circuit.from_file`, this takes any encoding and letter case, and its errors give
     the line. T gates and rotations become tagged stand-ins, such as `S[T]`.
+
+    Args:
+        path: The file.
+
+    Returns:
+        A `stim.Circuit` or a `stim.DetectorErrorModel`.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "magic.stim")
+        ...     _ = path.write_text("T 0")
+        ...     print(read_circuit(path))
+        S[T] 0
     """
     return parse_circuit(read_text(path), str(path))
 

@@ -27,6 +27,10 @@ class LeftOut(NamedTuple):
         share: That sum, as a share of the sum over all that fire no post-selected detector.
         exact_gaps: False if "gap-matching" cannot try every rival matching, as on a large torus.
             Its gaps are then upper bounds.
+
+    Example:
+        >>> LeftOut(faults=3, probability=1e-4, share=0.01).exact_gaps
+        True
     """
 
     faults: int = 0

@@ -139,7 +139,17 @@ class Model:
         return self.evaluator.noise_keys
 
     def cost(self) -> Cost:
-        """The predicted cost of `rates`. Nothing is allocated."""
+        """The predicted cost of `rates`. Nothing is allocated.
+
+        Returns:
+            Its width, work, memory and time.
+
+        Example:
+            >>> import jaxqed, stim
+            >>> errors = stim.DetectorErrorModel("error(0.1) D0 L0\\nerror(0.2) D0")
+            >>> jaxqed.CircuitModel(errors).cost().fits
+            True
+        """
         return self.evaluator.cost()
 
 

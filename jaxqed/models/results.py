@@ -141,9 +141,24 @@ class Tradeoff:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class SampledRates:
-    """Frequencies among `shots` samples, of which `accepted` had `errors`. They are not exact.
+    """Frequencies among samples. They are not exact.
 
-    `standard_error` is that of the logical error, and `low` and `high` bound it at about 95%.
+    Attributes:
+        acceptance: The share of the shots that is accepted.
+        discard: The share of all others.
+        logical_error: The share of the accepted shots that is wrong.
+        standard_error: That of the logical error.
+        low: The lower end of an interval of about 95% for the logical error.
+        high: Its upper end.
+        shots: How many were drawn.
+        accepted: How many of them are accepted.
+        errors: How many of those are wrong.
+
+    Example:
+        >>> import jaxqed, stim
+        >>> errors = stim.DetectorErrorModel("error(0.1) D0 L0\\nerror(0.2) D0")
+        >>> jaxqed.CircuitModel(errors).sampled(1000).shots
+        1000
     """
 
     acceptance: float

@@ -31,16 +31,26 @@ _ADD_TICKS = "Add TICKs, or have them added with layout=True (--layout)."
 def add_noise(
     circuit: stim.Circuit, noise_model: str = "paper", p: float = 1e-3, *, layout: bool = False
 ) -> stim.Circuit:
-    """A noiseless circuit under the "paper", "uniform" or "si1000" noise model of strength `p`.
+    """A noiseless circuit under a noise model.
 
     Each channel is tagged with its class, so a `CircuitModel` can vary the classes separately.
     An operation tagged `noiseless`, or a measurement written with probability 0, is left alone.
-    `layout` first splits each tick that uses a qubit twice, so that waiting qubits get idle noise.
 
-    >>> print(add_noise(stim.Circuit("H 0\\nM 0"), "paper", 0.01))
-    H 0
-    DEPOLARIZE1[p1](0.01) 0
-    M[readout](0.01) 0
+    Args:
+        circuit: It must have no noise yet.
+        noise_model: "paper", "uniform" or "si1000".
+        p: The strength of that model.
+        layout: Whether to split each tick that uses a qubit twice, so that waiting qubits get idle
+            noise.
+
+    Returns:
+        The noisy circuit.
+
+    Example:
+        >>> print(add_noise(stim.Circuit("H 0\\nM 0"), "paper", 0.01))
+        H 0
+        DEPOLARIZE1[p1](0.01) 0
+        M[readout](0.01) 0
     """
     model = str(noise_model).lower()
     if model not in NOISE_MODELS:

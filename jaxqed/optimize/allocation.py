@@ -26,13 +26,23 @@ _MARGIN = 1.01
 
 @dataclass(frozen=True)
 class Allocation:
-    """The new `noise`, the interval `m` for a cycle, and the metric's `value` there.
+    """How a noise budget is spent. If the optimiser did not converge, most fields are None.
 
-    `spend` is each class's cost times its decades of improvement, negative where it is loosened.
-    `marginal_values` is the change in the metric for one more unit of spending on each class, and
-    `binding` lists the limits that are met. If the optimiser did not converge there is no answer:
-    those fields are None, and `last_step` holds the noise at which it stopped. `uncertainty` is 0
-    unless the value is of a job whose code is too large to follow exactly; see `Outcome`.
+    Attributes:
+        converged: Whether the optimiser reached an optimum.
+        steps: The steps that it took.
+        noise: The new noise.
+        m: The interval, for a cycle.
+        value: The metric there.
+        spend: Each class's cost times its decades of improvement; negative where it is loosened.
+        marginal_values: The change in the metric for one more unit of spending on each class.
+        binding: The limits that are met.
+        last_step: The noise at which the optimiser stopped, if it did not converge.
+        uncertainty: 0 unless the value is of a job too large to follow exactly; see `Outcome`.
+
+    Example:
+        >>> Allocation(converged=False, steps=5000, last_step={"p2": 1e-4}).noise is None
+        True
     """
 
     converged: bool
@@ -61,11 +71,31 @@ def budget(
     optimizer: optax.GradientTransformation | None = None,
     steps: int = 5000,
 ) -> Allocation:
-    """Spend at most `total` for the best `metric`: "logical_error", "acceptance" or "efficiency".
+    """Spend a budget on the noise where it does the most good.
 
-    `costs` gives the price of a tenfold improvement in each class, and `bounds` its (least, most)
-    value. A cycle's interval is `m` or, if that is left out, is optimised too. With `depth`, error
-    and acceptance are those at the end of a job of that many layers.
+    Args:
+        model: A cycle or a whole circuit.
+        noise: The present noise.
+        costs: The price of a tenfold improvement in each class of noise that may change.
+        total: The most to spend.
+        metric: "logical_error", "acceptance" or "efficiency".
+        m: A cycle's interval. If it is left out, it is optimised too.
+        depth: Makes error and acceptance those at the end of a job of so many layers.
+        bounds: The (least, most) value of any of those classes.
+        max_rejection: The largest share of the shots that one cycle may reject.
+        optimizer: An Optax optimiser to use in place of the default descent.
+        steps: The most steps of one descent.
+
+    Returns:
+        The new noise, and what was spent on each class.
+
+    Example:
+        >>> import jaxqed, stim
+        >>> errors = stim.DetectorErrorModel("error(0.1) D0 L0\\nerror(0.2) D0")
+        >>> model = jaxqed.CircuitModel(errors)
+        >>> found = budget(model, {}, {"scale": 1.0}, 1.0)  # doctest: +SKIP
+        >>> print(f"{found.noise['scale']:.2f}")  # doctest: +SKIP
+        0.10
     """
     space = Hardware(model, noise, costs, metric, m, depth)
     total = float(as_scalar(total, "total"))
@@ -94,9 +124,33 @@ def loosest(
     optimizer: optax.GradientTransformation | None = None,
     steps: int = 5000,
 ) -> Allocation:
-    """The cheapest noise whose `metric` meets `target`. The other arguments are as in `budget`.
+    """The cheapest noise that meets a target.
 
     A class may become worse than it is now, by default up to 100 times, which earns its cost back.
+
+    Args:
+        model: A cycle or a whole circuit.
+        noise: The present noise.
+        costs: The price of a tenfold improvement in each class of noise that may change.
+        target: The value that the metric must reach.
+        metric: "logical_error", "acceptance" or "efficiency".
+        m: A cycle's interval. If it is left out, it is optimised too.
+        depth: Makes error and acceptance those at the end of a job of so many layers.
+        bounds: The (least, most) value of any of those classes.
+        max_rejection: The largest share of the shots that one cycle may reject.
+        optimizer: An Optax optimiser to use in place of the default descent.
+        steps: The most steps of one descent.
+
+    Returns:
+        The new noise, and what was spent on each class.
+
+    Example:
+        >>> import jaxqed, stim
+        >>> errors = stim.DetectorErrorModel("error(0.1) D0 L0\\nerror(0.2) D0")
+        >>> model = jaxqed.CircuitModel(errors)
+        >>> found = loosest(model, {}, {"scale": 1.0}, 1e-3)  # doctest: +SKIP
+        >>> print(f"{found.value:.0e}")  # doctest: +SKIP
+        1e-03
     """
     space = Hardware(model, noise, costs, metric, m, depth)
     target = float(as_scalar(target, "target", 0, math.inf if metric == "efficiency" else 1))

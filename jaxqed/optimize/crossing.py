@@ -28,10 +28,21 @@ _ROUNDING = 1e-9  # a larger shortfall of SE at the root means that SE steps ove
 
 @dataclass(frozen=True)
 class BreakEven:
-    """The `factor` on the noise at which SE = 1/4, that `noise`, and the interval `m` there.
+    """The noise at which SE = 1/4.
 
-    `wins_below` says whether SE passes 1/4 on the side of weaker noise. `efficiency` is the SE
-    there. It is a little above 1/4 if SE steps over that, as when the best m lies on a limit.
+    Attributes:
+        factor: The factor on the given noise.
+        noise: The noise with that factor.
+        m: The interval there.
+        wins_below: Whether SE passes 1/4 on the side of weaker noise.
+        efficiency: The SE there. It is a little above 1/4 if SE steps over that, as when the best m
+            lies on a limit.
+
+    Example:
+        >>> from jaxqed import Code, CycleModel
+        >>> model = CycleModel(Code.named("4,2,2"))
+        >>> break_even(model, {"eps": 1e-3}).wins_below  # doctest: +SKIP
+        True
     """
 
     factor: float
@@ -59,9 +70,23 @@ def break_even(
     keys: Iterable[str] | None = None,
     max_rejection: float = MAX_REJECTION,
 ) -> BreakEven:
-    """The factor nearest 1 on the noise `keys` (by default, every strength) that gives SE = 1/4.
+    """The factor nearest 1 on the noise that gives SE = 1/4.
 
-    With `m` left out, each noise level gets its own best interval.
+    Args:
+        model: The cycle.
+        noise: The noise, as for `CycleModel.rates`.
+        m: The interval. If it is left out, each noise level gets its own best one.
+        keys: The noise keys that the factor multiplies; by default, every strength.
+        max_rejection: The largest share of the shots that one cycle may reject.
+
+    Returns:
+        The factor, and the noise and interval there.
+
+    Example:
+        >>> from jaxqed import Code, CycleModel
+        >>> model = CycleModel(Code.named("4,2,2"))
+        >>> print(f"{break_even(model, {'eps': 1e-3}).efficiency:.2f}")  # doctest: +SKIP
+        0.25
     """
     evaluator = concrete_cycle(model, noise)
     _, base, _ = evaluator.bind_interval(noise, 1 if m is None else m)

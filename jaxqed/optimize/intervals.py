@@ -25,11 +25,24 @@ _NEIGHBOURS = 3  # grid points on either side of the best, to which a job's sear
 
 @dataclass(frozen=True)
 class BestInterval:
-    """The interval `m`, its rates, and for a job of a given depth its `outcome`.
+    """The best number of layers between checks, and its rates.
 
-    `binding` names the limit that stopped the search at m: "max_rejection", "mixing", "max_m" or
-    "min_acceptance", or None for an optimum inside them. `beats_pec` says whether any allowed
-    interval has SE > 1/4, and `largest_m` is the longest that the limits and the depth allow.
+    Attributes:
+        m: That number.
+        efficiency: SE(m).
+        rejection: The share of the shots that a cycle rejects.
+        logical_error: That of a cycle.
+        binding: The limit that stopped the search at m: "max_rejection", "mixing", "max_m" or
+            "min_acceptance". None for an optimum inside them.
+        beats_pec: Whether any allowed interval has SE > 1/4.
+        largest_m: The longest interval that the limits and the depth allow.
+        outcome: How the job ends, if it has a depth.
+
+    Example:
+        >>> from jaxqed import Code, CycleModel
+        >>> model = CycleModel(Code.named("4,2,2"))
+        >>> interval(model, {"eps": 1e-3}).beats_pec  # doctest: +SKIP
+        False
     """
 
     m: int
@@ -52,19 +65,29 @@ def interval(
     depth: int | None = None,
     min_acceptance: float = 0.0,
 ) -> BestInterval:
-    """The best m among those that reject at most `max_rejection` of the shots in a cycle.
+    """The best number of layers between checks.
 
-    Past that limit the state nears the fully mixed one, and SE rises without meaning. For the
+    Past `max_rejection` the state nears the fully mixed one, and SE rises without meaning. For the
     same reason a cycle may leave at most a third of its accepted shots wrong ("mixing").
 
-    The objective is "efficiency", or for a job of `depth` layers "shot_cost" or "error", with a
-    final acceptance of at least `min_acceptance`; the first that applies is the default. Such a
-    job's last interval may be shorter.
+    Args:
+        model: The cycle.
+        noise: The noise, as for `CycleModel.rates`.
+        objective: "efficiency", or with a `depth` "shot_cost" or "error". The default is
+            "shot_cost" with a depth, and else "efficiency".
+        max_rejection: The largest share of the shots that one cycle may reject.
+        max_m: The longest interval to try.
+        depth: The layers of a job, whose last interval may be shorter than the others.
+        min_acceptance: The least share of the shots that must pass every check of the job.
 
-    >>> from jaxqed import Code
-    >>> best = interval(CycleModel(Code.named("4,2,2")), {"eps": 1e-3, "eta": 1e-3})
-    >>> best.m, round(best.efficiency, 6), best.binding
-    (114, 0.247556, None)
+    Returns:
+        The interval, its rates, and the limit that binds it.
+
+    Example:
+        >>> from jaxqed import Code
+        >>> best = interval(CycleModel(Code.named("4,2,2")), {"eps": 1e-3, "eta": 1e-3})
+        >>> best.m, round(best.efficiency, 6), best.binding
+        (114, 0.247556, None)
     """
     evaluator = jobs.concrete_cycle(model, noise)
     if objective is None:

@@ -32,12 +32,23 @@ _CALL_SECONDS = 1e-3  # allowed for each of its cycles, on top of the predicted 
 
 @dataclass(frozen=True)
 class BestSchedule:
-    """A check follows each layer in `checks`, counted from 1; `intervals` are the gaps.
+    """Where a job's checks go.
 
-    `even_checks` and `even_outcome` are of the best evenly spaced schedule, or None if none is
-    allowed. `gain` is its shot cost, or its error, divided by this one's. `binding` is
-    "min_acceptance", "max_rejection" or None. `exhaustive` says that every schedule was tried;
-    otherwise this is the best that was found.
+    Attributes:
+        checks: The layers, counted from 1, that a check follows.
+        intervals: The layers before each check.
+        outcome: How the job ends.
+        even_checks: Those of the best evenly spaced schedule; None if none is allowed.
+        even_outcome: How the job ends with that one.
+        gain: Its shot cost, or its error, divided by this one's.
+        binding: "min_acceptance", "max_rejection" or None.
+        exhaustive: Whether every schedule was tried. Otherwise this is the best that was found.
+
+    Example:
+        >>> from jaxqed import Code, CycleModel
+        >>> model = CycleModel(Code.named("4,2,2"))
+        >>> schedule(model, {"eps": 1e-3}, 4).exhaustive  # doctest: +SKIP
+        True
     """
 
     checks: Checks
@@ -61,9 +72,23 @@ def schedule(
 ) -> BestSchedule:
     """Choose how many checks a job gets, and where. The job always ends with one.
 
-    `layers` is a count, or a sequence with each layer's eta or dict of gate noise. The objective
-    is "shot_cost" or "error". No segment may reject more than `max_rejection` in the steady state,
-    or leave over a third of the accepted shots wrong; `binding` reports either as the first.
+    Args:
+        model: The cycle.
+        noise: The noise, as for `CycleModel.rates`.
+        layers: A count, or a sequence with each layer's eta or dict of gate noise.
+        objective: "shot_cost" or "error".
+        min_acceptance: The least share of the shots that must pass every check of the job.
+        max_rejection: The most that a segment may reject in the steady state. Nor may it leave over
+            a third of the accepted shots wrong; `binding` reports either under this name.
+
+    Returns:
+        The schedule, beside the best evenly spaced one.
+
+    Example:
+        >>> from jaxqed import Code, CycleModel
+        >>> model = CycleModel(Code.named("4,2,2"))
+        >>> schedule(model, {"eps": 1e-3}, 4).checks  # doctest: +SKIP
+        (4,)
     """
     evaluator = jobs.concrete_cycle(model, noise)
     goal = jobs.checked_goal(objective, min_acceptance)

@@ -25,7 +25,22 @@ def field_of(result: Any, field: str) -> np.ndarray:
 def trajectory(
     result: Trajectory, field: str = "acceptance", ax: Axes | None = None, **style: Any
 ) -> Axes:
-    """One field of a trajectory against the cycle. `style` goes to Matplotlib's `plot`."""
+    """One field of a trajectory against the cycle.
+
+    Args:
+        result: From `CycleModel.trajectory`.
+        field: The field to draw.
+        ax: The axes to draw on; by default, those of a new figure.
+        **style: Passed to Matplotlib's `plot`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> from jaxqed import Code, CycleModel
+        >>> model = CycleModel(Code(["ZZ"]))
+        >>> ax = trajectory(model.trajectory({"eps": 0.01}, 1, 10))  # doctest: +SKIP
+    """
     values = field_of(result, field)
     ax = canvas.axes(ax)
     ax.plot(values, **{"marker": "." if len(values) <= 50 else None, **style})
@@ -43,7 +58,24 @@ def intervals(
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """One of the rates against the interval, with a line at 1/4 for the efficiency."""
+    """One of the rates against the interval, with a line at 1/4 for the efficiency.
+
+    Args:
+        model: The cycle.
+        noise: The noise, as for `CycleModel.rates`.
+        m: The intervals to draw.
+        field: The field of `Rates` to draw.
+        ax: The axes to draw on; by default, those of a new figure.
+        **style: Passed to Matplotlib's `plot`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> from jaxqed import Code, CycleModel
+        >>> model = CycleModel(Code(["ZZ"]))
+        >>> ax = intervals(model, {"eps": 0.01}, [1, 2, 4])  # doctest: +SKIP
+    """
     lengths = list(m) if isinstance(m, Iterable) else [m]
     values = [field_of(model.rates(noise, one), field) for one in lengths]
     ax = canvas.axes(ax)
@@ -56,7 +88,21 @@ def intervals(
 
 @checks_classes
 def transient(model: CycleModel, strengths: Iterable[float], ax: Axes | None = None) -> Axes:
-    """|h(0) - h(1)| under check noise, gate noise and both, beside the first-order prediction."""
+    """|h(0) - h(1)| under check noise, gate noise and both, beside the first-order prediction.
+
+    Args:
+        model: The cycle.
+        strengths: The values of the noise to draw.
+        ax: The axes to draw on; by default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> from jaxqed import Code, CycleModel
+        >>> model = CycleModel(Code.named("4,2,2"))
+        >>> ax = transient(model, [1e-3, 1e-2])  # doctest: +SKIP
+    """
     levels = np.array(list(strengths))
     ax = canvas.axes(ax)
     for name, check, gate, marker in (

@@ -28,7 +28,23 @@ def _bars(ax: Axes, names: list[str], values: list[float], colours: list[str] | 
 def error_budget(
     result: ErrorBudget, rate: str = "logical_error", ax: Axes | None = None, *, worst: int = 8
 ) -> Axes:
-    """The classes, then the `worst` locations, of the "logical_error" or the "discard"."""
+    """The classes of noise, and then the worst locations, as bars.
+
+    Args:
+        result: From `jaxqed.error_budget`.
+        rate: "logical_error" or "discard".
+        ax: The axes to draw on; by default, those of a new figure.
+        worst: How many locations to draw.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jaxqed, stim
+        >>> errors = stim.DetectorErrorModel("error(0.1) D0 L0\\nerror(0.2) D0")
+        >>> found = jaxqed.error_budget(jaxqed.CircuitModel(errors))  # doctest: +SKIP
+        >>> ax = error_budget(found)  # doctest: +SKIP
+    """
     if rate not in ("logical_error", "discard"):
         raise unknown("rate", rate, ["logical_error", "discard"])
     part, ax = getattr(result, rate), canvas.axes(ax)
@@ -46,7 +62,20 @@ def error_budget(
 
 @checks_classes
 def allocation(result: "Allocation", ax: Axes | None = None) -> Axes:
-    """What a noise budget spends on each class."""
+    """What a noise budget spends on each class.
+
+    Args:
+        result: From `optimize.budget` or `optimize.loosest`.
+        ax: The axes to draw on; by default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> from jaxqed.optimize import Allocation
+        >>> spent = Allocation(True, 1, noise={"p2": 1e-4}, spend={"p2": 1.0})
+        >>> ax = allocation(spent)  # doctest: +SKIP
+    """
     if result.spend is None or result.noise is None:
         raise JaxqedError("The optimiser did not converge, so there is no allocation to draw.")
     ax, names = canvas.axes(ax), [f"{key} = {result.noise[key]:.2g}" for key in result.spend]
@@ -57,7 +86,20 @@ def allocation(result: "Allocation", ax: Axes | None = None) -> Axes:
 
 @checks_classes
 def schedule(result: "BestSchedule", ax: Axes | None = None) -> Axes:
-    """The length of each interval along the job, beside the best even spacing."""
+    """The length of each interval along the job, beside the best even spacing.
+
+    Args:
+        result: From `optimize.schedule`.
+        ax: The axes to draw on; by default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> from jaxqed import Code, CycleModel, optimize
+        >>> model = CycleModel(Code.named("4,2,2"))
+        >>> ax = schedule(optimize.schedule(model, {"eps": 1e-3}, 4))  # doctest: +SKIP
+    """
     ax = canvas.axes(ax)
     for name, checks, style in (("best", result.checks, "-"), ("even", result.even_checks, "--")):
         if checks:
@@ -73,7 +115,23 @@ def schedule(result: "BestSchedule", ax: Axes | None = None) -> Axes:
 
 @checks_classes
 def fit(result: "Fit", counts: "Counts", ax: Axes | None = None) -> Axes:
-    """The measured acceptance, with 95% intervals, and the fitted one as lines."""
+    """The measured acceptance, with 95% intervals, and the fitted one as lines.
+
+    Args:
+        result: From `jaxqed.fit`.
+        counts: The counts that it was fitted to.
+        ax: The axes to draw on; by default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jaxqed, stim
+        >>> errors = stim.DetectorErrorModel("error(0.1) D0 L0\\nerror(0.2) D0")
+        >>> counts = jaxqed.Counts(shots=1000, accepted=750)
+        >>> found = jaxqed.fit(jaxqed.CircuitModel(errors), counts)  # doctest: +SKIP
+        >>> ax = fit(found, counts)  # doctest: +SKIP
+    """
     ax, x = canvas.axes(ax), counts.scale if counts.cycle is None else counts.cycle
     seen, (low, high) = (
         counts.accepted / counts.shots,
@@ -111,9 +169,19 @@ def tradeoff(result: Tradeoff, ax: Axes | None = None, **style: Any) -> Axes:
         The axes.
 
     Example:
-        >>> curve = Tradeoff(np.array([0, 2]), np.array([1, 0.8]), np.array([1e-2, 1e-4]))
-        >>> tradeoff(curve).get_yscale()
-        'log'
+
+    Args:
+        result: From the `tradeoff` of a model or of its samples.
+        ax: The axes to draw on; by default, those of a new figure.
+        **style: Passed to Matplotlib's `plot`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jaxqed, stim
+        >>> errors = stim.DetectorErrorModel("error(0.1) D0 L0\\nerror(0.2) D0")
+        >>> ax = tradeoff(jaxqed.CircuitModel(errors, "none").tradeoff())  # doctest: +SKIP
     """
     ax = canvas.axes(ax)
     kept = np.asarray(result.acceptance)

@@ -35,7 +35,19 @@ def _scale(values: np.ndarray) -> str:
 def sweep(grid: "xr.Dataset", field: str | None = None, ax: Axes | None = None) -> Axes:
     """Curves or, if two axes are long, a heat map. The efficiency gets its SE = 1/4 line.
 
-    `field` defaults to the efficiency, or for a circuit the logical error.
+    Args:
+        grid: From `jaxqed.sweep` or `read_sweep`. It must vary along one or two axes.
+        field: The rate to draw; by default the efficiency, or for a circuit the logical error.
+        ax: The axes to draw on; by default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jaxqed, stim
+        >>> errors = stim.DetectorErrorModel("error(0.1) D0 L0\\nerror(0.2) D0")
+        >>> grid = jaxqed.sweep(jaxqed.CircuitModel(errors), scale=[1, 2])  # doctest: +SKIP
+        >>> ax = sweep(grid)  # doctest: +SKIP
     """
     field = field or ("efficiency" if "efficiency" in grid else "logical_error")
     if field not in grid:

@@ -18,7 +18,18 @@ _MOST_NODES = 40  # about as many as fit around the circle
 
 
 def kernel(matrix: Any, ax: Axes | None = None) -> Axes:
-    """A heat map of a kernel on a logarithmic scale. Impossible transitions are blank."""
+    """A heat map of a kernel on a logarithmic scale. Impossible transitions are blank.
+
+    Args:
+        matrix: The kernel, by [after, before].
+        ax: The axes to draw on; by default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = kernel([[0.9, 0], [0.1, 1]])  # doctest: +SKIP
+    """
     values = np.asarray(as_chain(matrix))
     ax = canvas.axes(ax)
     least = min(values[values > 0].min(), 0.1)
@@ -35,7 +46,20 @@ def kernel(matrix: Any, ax: Axes | None = None) -> Axes:
 def chain(
     matrix: Any, names: Sequence[str] | None = None, ax: Axes | None = None, *, least: float = 1e-4
 ) -> Axes:
-    """A small chain as a diagram. Transitions rarer than `least` and self-loops are left out."""
+    """A small chain as a diagram, without its self-loops.
+
+    Args:
+        matrix: The kernel, by [after, before].
+        names: One for each state.
+        ax: The axes to draw on; by default, those of a new figure.
+        least: Rarer transitions are left out.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = chain([[0.9, 0], [0.1, 1]], ["target", "rejected"])  # doctest: +SKIP
+    """
     values = np.asarray(as_chain(matrix))
     count = len(values)
     limits.require_at_most(

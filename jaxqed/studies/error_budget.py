@@ -23,11 +23,21 @@ _RATES = ("logical_error", "discard")
 
 @dataclass(frozen=True, eq=False)
 class Sensitivity:
-    """How one rate responds to the noise.
+    """How one rate depends on each part of the noise.
 
-    `elasticities` is d log(rate) / d log(p) for each location, and `classes` is its sum over each
-    class, largest first. `slopes` is d rate / d p, which also ranks a location whose p is 0.
-    `groups` is like `classes`, but has each location once: under its tag, or else its instruction.
+    Attributes:
+        rate: Its value.
+        classes: The sum of the elasticities over each noise key, largest first.
+        elasticities: d log(rate) / d log(p) for each location.
+        slopes: d rate / d p, which also ranks a location whose p is 0.
+        groups: Like `classes`, but with each location once: under its tag, or else its instruction.
+
+    Example:
+        >>> import jaxqed, stim
+        >>> errors = stim.DetectorErrorModel("error(0.1) D0 L0\\nerror(0.2) D0")
+        >>> found = error_budget(jaxqed.CircuitModel(errors))  # doctest: +SKIP
+        >>> print(found.discard.slopes)  # doctest: +SKIP
+        [0.6 0.8]
     """
 
     rate: float
@@ -40,13 +50,38 @@ class Sensitivity:
         vars(self).update({"groups": {}} | state)  # an earlier release's pickle has none
 
     def worst(self, count: int = 10) -> list[int]:
-        """The indices of the locations with the largest elasticities."""
+        """The locations with the largest elasticities.
+
+        Args:
+            count: The most to list.
+
+        Returns:
+            Their indices, from the largest.
+
+        Example:
+            >>> Sensitivity(0.1, {}, np.array([0.2, 0.7, 0.1]), np.ones(3)).worst(2)
+            [1, 0]
+        """
         return np.argsort(-np.nan_to_num(self.elasticities), kind="stable")[:count].tolist()
 
 
 @dataclass(frozen=True, eq=False)
 class ErrorBudget:
-    """The sensitivities of the logical error and of the discard (a cycle's rejection)."""
+    """What each location contributes to the logical error and to the discard.
+
+    Attributes:
+        locations: Every place where a fault can occur.
+        probabilities: That of a fault at each.
+        logical_error: The sensitivities of the logical error.
+        discard: Those of the discard, or of a cycle's rejection.
+        method: "exact", or "estimate".
+
+    Example:
+        >>> import jaxqed, stim
+        >>> errors = stim.DetectorErrorModel("error(0.1) D0 L0\\nerror(0.2) D0")
+        >>> print(error_budget(jaxqed.CircuitModel(errors)).probabilities)  # doctest: +SKIP
+        [0.1 0.2]
+    """
 
     locations: tuple[Location, ...]
     probabilities: np.ndarray
@@ -62,15 +97,25 @@ def error_budget(
     *,
     progress: Callable[[int], None] | None = None,
 ) -> ErrorBudget:
-    """Rank the noise of a circuit, or of a cycle of `m` layers, from one gradient for each rate.
+    """Rank the noise of a circuit or of a cycle, from one gradient for each rate.
 
     A circuit's classes are its instructions and its tags, which each cover it once. A location in
     a cycle's gate layer stands for that place in all m layers.
 
-    >>> from jaxqed import Code, CycleModel
-    >>> budget = error_budget(CycleModel(Code.named("4,2,2")), {"eps": 1e-3}, m=10)
-    >>> list(budget.discard.classes)
-    ['eta', 'p1', 'p2', 'readout', 'reset']
+    Args:
+        model: A cycle, a whole circuit or an estimate.
+        noise: The noise at which the slopes are taken.
+        m: The layers in a cycle.
+        progress: Called with the element updates of each wide step as it runs.
+
+    Returns:
+        The sensitivities, by location and by class.
+
+    Example:
+        >>> from jaxqed import Code, CycleModel
+        >>> budget = error_budget(CycleModel(Code.named("4,2,2")), {"eps": 1e-3}, m=10)
+        >>> list(budget.discard.classes)
+        ['eta', 'p1', 'p2', 'readout', 'reset']
     """
     evaluator = evaluator_of(model)
     if is_traced((noise, m)):

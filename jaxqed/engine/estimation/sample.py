@@ -48,10 +48,6 @@ class Sample:
         renamed = {"masses": "weights", "promise": "remainder", "grown": "population"}
         vars(self).update({renamed.get(name, name): value for name, value in state.items()})
 
-    @property
-    def masses(self) -> np.ndarray:
-        return self.weights
-
     @cached_property
     def starts(self) -> np.ndarray:
         """Where each set begins in `members`."""

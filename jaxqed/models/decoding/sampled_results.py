@@ -58,6 +58,11 @@ class SampledTradeoff(Tradeoff):
         high: Its upper end.
         accepted: The number of shots that are kept.
         errors: The number of those that are decoded wrongly.
+
+    Example:
+        >>> run = SampledRun(1, 0, 0.1, 0, 0, 1, 10, 10, 1, ((0.5, 2, 1), (3.0, 8, 0)))
+        >>> run.tradeoff().errors.tolist()
+        [1, 0]
     """
 
     standard_error: jax.Array
@@ -83,6 +88,11 @@ class SampledRun(SampledRates):
         errors: How many of those are decoded wrongly.
         by_gap: The counts before any cut, by rising gap. None if the decoder gave no gaps.
         has_error: Whether any observable is left that is not post-selected.
+
+    Example:
+        >>> run = SampledRun(0.5, 0.5, 0.1, 0.09, 0.02, 0.4, 20, 10, 1)
+        >>> run.errors / run.accepted == run.logical_error
+        True
     """
 
     by_gap: tuple[GapCount, ...] | None = field(default=None, repr=False)
