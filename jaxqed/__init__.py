@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     from jaxqed import analysis, optimize, plot
     from jaxqed.models.circuit.estimate import EstimatedModel, EstimatedRates
     from jaxqed.models.decoding.plugin import sinter_decoders
+    from jaxqed.models.wide.model import DecodedEstimate, DecodedRates, EstimatedTradeoff
     from jaxqed.studies.count_files import read_counts
     from jaxqed.studies.counts import Counts
     from jaxqed.studies.error_budget import ErrorBudget, Sensitivity, error_budget
@@ -60,6 +61,9 @@ _SUBPACKAGES = ("analysis", "optimize", "plot")
 _HOMES = {
     "Counts": "studies.counts",
     "ErrorBudget": "studies.error_budget",
+    "DecodedEstimate": "models.wide.model",
+    "DecodedRates": "models.wide.model",
+    "EstimatedTradeoff": "models.wide.model",
     "EstimatedModel": "models.circuit.estimate",
     "EstimatedRates": "models.circuit.estimate",
     "Fit": "studies.fit_result",
@@ -82,9 +86,12 @@ __all__ = [
     "Cost",
     "Counts",
     "CycleModel",
+    "DecodedEstimate",
+    "DecodedRates",
     "ErrorBudget",
     "EstimatedModel",
     "EstimatedRates",
+    "EstimatedTradeoff",
     "FirstOrder",
     "Fit",
     "JaxqedError",

@@ -13,7 +13,7 @@ import pytest
 import jaxqed
 
 INTERNAL = {"evaluator"}  # the manual says so
-MADE_BY_THE_LIBRARY = {"EstimatedModel"}  # so their constructors are internal
+MADE_BY_THE_LIBRARY = {"DecodedEstimate", "EstimatedModel"}  # so their constructors are internal
 PROPERTIES = (property, functools.cached_property)
 
 

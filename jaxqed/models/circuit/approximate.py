@@ -45,7 +45,19 @@ def estimated(given: Given, exact: ExactEvaluator, noise: Noise | None, search: 
     selection = _drawable(exact, "An estimate draws sets of Pauli faults")
     options = search._asdict()
     if exact.policy:
-        raise JaxqedError("An estimate cannot use a decoder yet.")
+        from jaxqed.models.wide.estimate import decoded_estimate
+
+        exact.source.require_definite(exact.error_rows)
+        return decoded_estimate(
+            exact.fingerprint,
+            exact.table,
+            selection,
+            exact.policy.for_shots(exact.table),
+            exact.signs,
+            min_gap=exact.policy.min_gap,
+            noise=noise,
+            **options,
+        )
     from jaxqed.models.circuit.estimate import estimate
 
     if options.pop("executor") is not None:

@@ -1,0 +1,1 @@
+"""Masks, odds and a black-box decoder to weighted shots. See docs/methods/decoded-estimates.md."""
