@@ -12,12 +12,12 @@ _FOREIGN_RULE = re.compile(r"\s*(LEAKAGE_|CONDITIONED_ON|LEVEL_TRANSITION|LOSS_)
 
 def warn_of_foreign_noise(operations: Iterable[Operation]) -> None:
     """One warning for all the instructions whose tags describe noise that is not known here."""
-    foreign = [op for op in operations if op.tag and _is_foreign(op)]
+    foreign = [op for op in operations if op.tag and not op.is_marking and _is_foreign(op)]
     if foreign:
         others = f", as are {len(foreign) - 1:,} more like it" * (len(foreign) > 1)
         warn(
             f"The noise in {shorten(foreign[0])} is ignored{others}: only the tag describes it, "
-            "and Stim ignores it too. Write it with Stim's channels, or as "
+            "and Stim ignores it too. Write it with Stim's channels, LEAKAGE, LOSS or "
             "I_ERROR[amplitude_damping]; if it is no noise, remove the tag."
         )
 

@@ -18,6 +18,8 @@ _HEAD = re.compile(r"\w+(?:\[[^\]]*\])?(?:\([^)]*\))?")
 _QUBIT = re.compile(r"(?:^|\*)!?[XYZ]?([0-9]+)")
 _ESCAPES = str.maketrans({"\\": r"\B", "]": r"\C", "\n": r"\n", "\r": r"\r"})
 
+MARKING_TAG = "jaxqed:"  # what the tag of a stand-in for leakage or loss starts with
+
 gate_data = cache(stim.gate_data)
 
 
@@ -49,12 +51,17 @@ class Operation(NamedTuple):
 
     @property
     def is_noisy(self) -> bool:
-        """Whether it writes a probability. An I_ERROR other than damping does nothing."""
-        if self.name in ("I_ERROR", "II_ERROR"):
+        """Whether its arguments are probabilities. An I_ERROR other than damping has none."""
+        if self.name in ("I_ERROR", "II_ERROR") or self.is_marking:
             return self.is_damping
         data = gate_data(self.name)
         can_fail = data.is_noisy_gate or data.produces_measurements
         return can_fail and bool(self.args)
+
+    @property
+    def is_marking(self) -> bool:
+        """Whether it stands in for an instruction of leakage or loss: see `marks.py`."""
+        return self.tag.startswith(MARKING_TAG)
 
     @property
     def is_damping(self) -> bool:
@@ -64,6 +71,12 @@ class Operation(NamedTuple):
     def measurements(self) -> int:
         """How many results it appends to the record."""
         return len(list(self.groups())) if gate_data(self.name).produces_measurements else 0
+
+
+def unescaped(tag: str) -> str:
+    """A tag as it is meant, from its spelling in a file."""
+    plain = {escape: chr(code) for code, escape in _ESCAPES.items()}
+    return re.sub(r"\\.", lambda match: plain.get(match[0], match[0]), tag)
 
 
 def qubits_of(targets: Iterable[str]) -> tuple[int, ...]:
@@ -179,7 +192,7 @@ def rewritten(circuit: stim.Circuit, rewrite: Callable[[Operation], Iterable[Ope
     """The circuit's text with each operation replaced. It keeps REPEAT blocks, and every digit."""
     lines: list[str] = []
     for item in circuit:
-        if isinstance(item, stim.CircuitRepeatBlock):
+        if item.name == "REPEAT":  # the circuit may be of a fork of Stim, with classes of its own
             head = Operation("REPEAT", (str(item.repeat_count), "{"), (), item.tag)
             lines += [str(head), rewritten(item.body_copy(), rewrite), "}"]
         else:

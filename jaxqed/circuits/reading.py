@@ -2,19 +2,22 @@
 
 import os
 import re
+import sys
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import stim
 
-from jaxqed.circuits.operations import require_nesting
+from jaxqed.circuits import marks
+from jaxqed.circuits.operations import Operation, require_nesting, rewritten, unescaped
 from jaxqed.circuits.rotations import GATE_NAMES, stand_in_lines
-from jaxqed.errors import JaxqedError, shorten
+from jaxqed.errors import JaxqedError, shorten, warn
 from jaxqed.files.text import UNDECODED, normalize, read_text
 
 # Name, tag, the rest. A tag keeps its case and may hold a '#'.
 _LINE = re.compile(r"\s*([^\s\[(#]*)(\[[^\]]*\])?([^#]*)")
 _NON_CLIFFORD = re.compile(r"TDG|CS|CS_DAG|CH|TOFFOLI|R_[XYZ]+")
+_OTHER_DIALECTS = ("LEVEL_TRANSITION", "LEAKAGE_INTERACTION", "LOSS_INTERACTION")  # of Clifft
 _MODEL_WORDS = ("error", "detector", "logical_observable", "shift_detectors")
 
 Source: TypeAlias = stim.Circuit | stim.DetectorErrorModel
@@ -49,6 +52,11 @@ def parse_circuit(text: str, source: str) -> Source:
     if not names:
         raise JaxqedError(f"No instructions in {source}. Give a Stim circuit or error model.")
     is_model = "error" in names or names <= set(_MODEL_WORDS)
+    if "loss" in names and names & {"ccz", "ccx"}:
+        warn(
+            f"{source} has LOSS beside CCZ or CCX. Those are read as T and CX gates, and a lost "
+            "qubit skips each of them alone. If other gates are run, write them out."
+        )
     parse = stim.DetectorErrorModel if is_model else stim.Circuit
     clean, depth = [], 0
     for number, (name, tag, rest) in enumerate(lines, 1):
@@ -59,9 +67,9 @@ def parse_circuit(text: str, source: str) -> Source:
             )
         rest = rest.upper().replace("REC[", "rec[").replace("SWEEP[", "sweep[")
         clean.append((name + tag + re.sub(r"^\s+\(", "(", rest)).rstrip())
-        if name.upper() in GATE_NAMES and not is_model:
+        if not is_model:
             try:
-                clean[-1] = "\n".join(stand_in_lines(name.upper(), tag[1:-1], rest))
+                clean[-1] = _in_stim(name.upper(), tag[1:-1], rest) or clean[-1]
             except JaxqedError as cause:
                 where = f"line {number} of {source} ({shorten(clean[-1])!r})"
                 raise JaxqedError(f"Cannot read {where}: {cause}.") from None
@@ -73,6 +81,35 @@ def parse_circuit(text: str, source: str) -> Source:
         return parse("\n".join(clean) + "\n")
     except (ValueError, IndexError) as error:
         raise _located(error, parse, clean, source) from None
+
+
+def _in_stim(name: str, tag: str, rest: str) -> str | None:
+    """The stand-ins for an instruction that Stim lacks. `rest` has its arguments and targets."""
+    if name in GATE_NAMES:
+        return "\n".join(stand_in_lines(name, tag, rest))
+    if name in _OTHER_DIALECTS:
+        raise JaxqedError(
+            f"{name} belongs to a dialect of leakage that is not known here. Use LEAKAGE, RELAX, "
+            "RL and HERALD_LEAKAGE_EVENT as deltakit-stim does, or LOSS as Clifft does"
+        )
+    written, bracket, targets = rest.rpartition(")")
+    if not marks.is_spelled_so(name, bool(bracket)):
+        return None
+    try:
+        args = tuple(map(float, written.strip().removeprefix("(").split(","))) if bracket else ()
+    except ValueError:
+        raise JaxqedError(f"the arguments of {name} are not numbers") from None
+    op = marks.checked(Operation(name, tuple(targets.split()), args, unescaped(tag)))
+    return str(marks.stand_in(op))
+
+
+def as_stim(circuit: Any) -> Any:
+    """A circuit of deltakit-stim as one of Stim, with stand-ins. Anything else as it is."""
+    package = sys.modules.get("deltakit_stim")  # whoever has such a circuit has imported it
+    if package is None or not isinstance(circuit, package.Circuit):
+        return circuit
+    text = rewritten(circuit, lambda op: [op])
+    return parse_circuit(text, "the deltakit-stim circuit") if text else stim.Circuit()
 
 
 def _located(

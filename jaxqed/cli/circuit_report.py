@@ -37,6 +37,7 @@ def rows(model: CircuitModel, result: dict[str, Any]) -> Iterator[tuple[str, Any
 
 def notes(args: argparse.Namespace, model: CircuitModel, result: dict[str, Any]) -> list[str]:
     found = [*_on_method(result), *_on_decoding(args, model), *_on_absences(args, model, result)]
+    found += [model.leakage_rule] if model.leakage_rule else []
     return found + (model.evaluator.remarks() if result["method"] == "exact" else [])
 
 

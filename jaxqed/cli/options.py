@@ -117,6 +117,12 @@ def _add_circuit_methods(parser: argparse.ArgumentParser, model: Any) -> None:
         default=None,
         help="put the gates into ticks, so that qubits can idle",
     )
+    for flag, text in (
+        ("--leak", "the chance that each qubit of a two-qubit gate then leaks"),
+        ("--relax", "the chance that each of them, if it is leaked, then returns"),
+        ("--lost-reads", "the chance that a qubit reads 1 after LOSS (default 0.5)"),
+    ):
+        model.add_argument(flag, metavar="P", help=text)
     for kind, example in (("check", "0+1,4"), ("observable", "2+3")):
         text = f"for OpenQASM: each {kind} as a parity of classical bits, like {example}"
         model.add_argument(f"--{kind}-bits", metavar="LIST", help=text)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import stim
 
+from jaxqed.circuits.marks import marking, varying
 from jaxqed.circuits.operations import Operation, qubits_of, unroll
 from jaxqed.circuits.reading import parse_circuit
 from jaxqed.circuits.rotations import rotations_of
@@ -41,9 +42,9 @@ def _uses(operations: list[Operation]) -> Iterator[_Use]:
         tick += op.name == "TICK"
         if op.tag == _MARK:
             line = int(op.args[0])
-        elif op.is_noisy or acts(op):
+        elif op.is_noisy or op.is_marking or acts(op):
             for group in op.groups():
-                kind = op.name, group
+                kind = (marking(op) or op).name, group
                 seen[kind] += 1
                 qubits = () if op.name == "MPAD" else qubits_of(group)
                 yield _Use(op._replace(targets=group), qubits, (*kind, seen[kind]), tick, line)
@@ -65,11 +66,13 @@ def origins(operations: list[Operation], path: str | None) -> list[Origin]:
     before, after = _neighbours(uses), _neighbours(uses[::-1])[::-1]
     found = []
     for use, earlier, later in zip(uses, before, after, strict=True):
-        if not use.op.is_noisy:
+        own = marking(use.op)
+        count = len(varying(own)) if own else int(use.op.is_noisy)
+        if not count:
             continue
         # A flip beside a measurement is that measurement's, and any other channel follows its gate.
-        precedes = later and later.op.measurements and use.op.name.endswith("_ERROR")
-        if acts(use.op):
+        precedes = later and later.op.measurements and use.op.name.endswith("_ERROR") and not own
+        if acts(use.op) or (own and use.op.measurements):
             words, gate = "", use
         elif later and later.tick == use.tick and precedes and use.op.tag != "reset":
             words, gate = "before ", later
@@ -81,7 +84,8 @@ def origins(operations: list[Operation], path: str | None) -> list[Origin]:
             found.append(Origin("at the start", lines.get(use.key)))
             continue
         tag = gate.op.tag if rotations_of(gate.op) or gate.op.name == "II" else ""
-        found.append(Origin(words + str(gate.op._replace(args=(), tag=tag)), lines.get(gate.key)))
+        spelled = (marking(gate.op) or gate.op)._replace(args=(), tag=tag)
+        found += [Origin(words + str(spelled), lines.get(gate.key))] * count
     return found
 
 

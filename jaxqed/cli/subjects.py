@@ -29,6 +29,7 @@ _CYCLE_ONLY = ("check", "gate", "target", "baseline")
 _CIRCUIT_ONLY = (
     *("postselect", "postselect_if", "noise_model", "p", "code", "layout", "decoder", "min_gap"),
     *("estimate", "precision", "max_seconds", "seed", "check_bits", "observable_bits"),
+    *("leak", "relax", "lost_reads"),
 )
 _ENDINGS = (".stim", ".dem")
 _CIRCUIT_LINE = re.compile(
@@ -178,6 +179,9 @@ def load_circuit(args: argparse.Namespace) -> CircuitModel:
         source = with_class_probabilities(source, chances)
         options = {}
     options |= {"decoder": args.decoder, "min_gap": args.min_gap}
+    for key in ("leak", "relax", "lost_reads"):
+        if (text := getattr(args, key)) is not None:
+            options[key] = parse_number(text, f"--{key.replace('_', '-')}")
     if args.code is not None:
         if args.postselect is not None or args.postselect_if is not None:
             option = "--postselect-if" if args.postselect is None else "--postselect"

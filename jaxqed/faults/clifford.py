@@ -5,7 +5,7 @@ its error models drop faults of probability zero and approximate disjoint cases.
 """
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import stim
 
@@ -13,7 +13,7 @@ from jaxqed.circuits.operations import Operation, assemble, only_detectors
 from jaxqed.engine.problem import Mask
 from jaxqed.errors import JaxqedError, shorten
 from jaxqed.faults.error_models import parse_mask
-from jaxqed.faults.probes import Probes
+from jaxqed.faults.marks.choice import probes_of
 from jaxqed.faults.table import FaultTable
 
 _PROBED = re.compile(r"^\s*error\[([0-9]+)\]\([^)]*\)(.*)$", re.MULTILINE)
@@ -32,10 +32,15 @@ def random_row_message(kind: str, index: int) -> str:
 
 
 def circuit_faults(
-    operations: list[Operation], random_row: Callable[[str, int], str] = random_row_message
+    operations: list[Operation],
+    random_row: Callable[[str, int], str] = random_row_message,
+    carried: Sequence[int] = (),
 ) -> FaultTable:
-    """The table of a circuit. `random_row` words the error for a non-deterministic D or L row."""
-    probes = Probes(operations)
+    """The table of a circuit. `random_row` words the error for a non-deterministic D or L row.
+
+    The `carried` qubits may be leaked at its start, and their marks are kept at its end.
+    """
+    probes = probes_of(operations, carried)
     circuit = _parse("\n".join(map(str, probes.operations)))
     masks = _propagate(circuit, probes.count, random_row)
     return probes.table(masks, circuit.num_detectors, circuit.num_observables)

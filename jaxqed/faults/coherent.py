@@ -27,7 +27,8 @@ from jaxqed.engine.convolution import non_negative
 from jaxqed.engine.problem import Mask, Problem
 from jaxqed.engine.summation import Summation
 from jaxqed.errors import shorten
-from jaxqed.faults.probes import Probes
+from jaxqed.faults.marks.choice import probes_of
+from jaxqed.faults.marks.hidden import HIDDEN_OBSTACLE, HIDDEN_REMEDY
 from jaxqed.faults.signed import Clashes, SignedTable, clashes, signed_table
 from jaxqed.faults.source import FaultSource, Point, Posed, Question, UndecidedError
 
@@ -52,17 +53,21 @@ class SignedSource(FaultSource):
     def __init__(
         self, circuit: Unrolled, chosen: Mapping[int, bool] | None = None, free_angles: bool = False
     ) -> None:
-        self._probes = Probes(circuit.operations)
+        self._probes = probes_of(circuit.operations)
         self._chosen = dict(chosen or {})
         self.free_angles = free_angles
         numbered = [Mask([i]) for i in range(self._probes.count)]
-        self.table = self._probes.table(numbered, circuit.detectors, circuit.observables)
+        self.table = self._probes.table(
+            numbered, circuit.detectors, circuit.observables, first_hidden=len(numbered)
+        )
         self.angles = written_angles(circuit.operations)
         self._dampings = sum(len(op.targets) for op in circuit.operations if op.is_damping)
         self.has_angles = has_rotations(circuit.operations) or self._dampings > 0
         self._means: dict[int, float] = {}
         self._clashes: dict[Question, Clashes] = {}
-        if beyond := first_beyond_clifford(circuit.operations):
+        if self.table.hidden:
+            self.obstacle, self.remedy = HIDDEN_OBSTACLE, HIDDEN_REMEDY
+        elif beyond := first_beyond_clifford(circuit.operations):
             self.obstacle = f"{shorten(beyond)} is no Clifford gate and no mixture of Paulis"
         else:
             self.obstacle = "the rows post-selected on a chosen value are random without noise"
@@ -83,8 +88,10 @@ class SignedSource(FaultSource):
         """Roundings add up like a random walk, but those of equal rotations all lean one way."""
         random_walk = math.sqrt(len(self._probes.operations)) / 4
         leaning = (len(self.angles) + self._dampings) / 2
+        # Its factor 2^excess is restored through a logarithm of about that size.
+        excess = self.table.hidden.excess if self.table.hidden else 0
         last_place = float(jnp.finfo(jnp.result_type(float)).eps)
-        return last_place * max(4, random_walk, leaning)
+        return last_place * max(4, random_walk, leaning, excess)
 
     def pose(self, question: Question) -> Posed:
         signed = signed_table(self._probes, self.table, question, free_angles=self.free_angles)
@@ -101,7 +108,8 @@ class SignedSource(FaultSource):
         )
 
     def _weights(self, signed: SignedTable, point: Point) -> jax.Array:
-        return signed.weights(point.cases, self.angles if point.angles is None else point.angles)
+        angles = self.angles if point.angles is None else point.angles
+        return signed.weights(self.table.weights(point.cases), self._probes.angles(angles))
 
     def noiseless_means(self, rows: Sequence[int]) -> np.ndarray:
         """The mean of (-1)^parity for each row, at the written angles and with no noise.
@@ -137,7 +145,7 @@ class SignedSource(FaultSource):
         )
 
         def log_chance(asked: jax.Array) -> jax.Array:
-            fixed = signed.weights(jnp.zeros(len(self.table.written)), self.angles)
+            fixed = self._weights(signed, Point(jnp.zeros(len(self.table.written))))
             state = summation(jnp.concatenate([fixed, asked, jnp.array([*given.values()], float)]))
             return jnp.log(non_negative(state.register[0])) + state.log_weight
 

@@ -109,6 +109,11 @@ def _product(text: str) -> _Product:
     return _Product(int(pauli.sign.real), {q: "IXYZ"[pauli[q]] for q in pauli.pauli_indices()})
 
 
+def is_probed_reset(op: Operation) -> bool:
+    """Whether a probe is a damping, or the reset of a lost qubit. Each of them adds a branch."""
+    return op.name in ("I_ERROR", "R", "RX", "RY") and bool(op.args)
+
+
 class Walk:
     """The factors of a circuit whose noise is replaced by `Probes`.
 
@@ -181,6 +186,9 @@ class Walk:
     def _application(self, op: Operation, group: tuple[str, ...]) -> None:
         if op.name == "I_ERROR":
             self.dampings.append(self._branch(int(group[0]), int(op.tag)))
+        elif is_probed_reset(op):
+            letter = op.name[1:] or "Z"
+            self._about(letter + group[0], lambda qubit: self._replacement(qubit, int(op.tag)))
         elif op.name == "E":
             self._error(int(op.tag), group)
         elif op.name.endswith("_ERROR"):
@@ -236,6 +244,11 @@ class Walk:
             raise JaxqedError(f"The rotation about {product} names a qubit twice. Simplify it.")
         else:
             self._about(product, rotate)
+
+    def _replacement(self, qubit: int, probe: int) -> None:
+        """A reset that only a lost qubit undergoes. Its three forms are consecutive probes."""
+        branch = self._branch(qubit, probe)
+        self.probes.update(enumerate((branch.x, branch.z, branch.bit), probe))
 
     def _error(self, probe: int, paulis: Sequence[str]) -> None:
         """A Pauli error changes the sign of the terms that it anticommutes with."""

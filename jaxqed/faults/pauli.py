@@ -1,6 +1,7 @@
 """Pauli faults as a source. Each case flips a fixed set of rows, so the table is the problem."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +13,7 @@ from jaxqed.engine.progress import announce
 from jaxqed.faults.clifford import RandomRowError, circuit_faults, without_random_observables
 from jaxqed.faults.coherent import SignedSource, usual_parities
 from jaxqed.faults.differences import FEW_DETECTORS, differenced
+from jaxqed.faults.marks.hidden import HIDDEN_OBSTACLE, HIDDEN_REMEDY
 from jaxqed.faults.source import FaultSource, Posed, Question
 from jaxqed.faults.table import FaultTable
 
@@ -19,7 +21,7 @@ from jaxqed.faults.table import FaultTable
 class TableSource(FaultSource):
     """A table whose masks cover every row, such as that of a detector error model."""
 
-    obstacle = None
+    obstacle: str | None = None
     remedy = (
         "Ask for an estimate with an error bar (model.estimated, --estimate), post-select fewer "
         "detectors, use fewer rounds, or raise the limit if the machine has the memory."
@@ -27,6 +29,8 @@ class TableSource(FaultSource):
 
     def __init__(self, table: FaultTable) -> None:
         self.table = table
+        if table.hidden:
+            self.obstacle, self.remedy = HIDDEN_OBSTACLE, HIDDEN_REMEDY
 
     def table_for(self, question: Question) -> FaultTable:
         """A table whose masks are right for the rows of `question`."""
@@ -34,8 +38,21 @@ class TableSource(FaultSource):
 
     def pose(self, question: Question) -> Posed:
         rows = question.kept + question.required
-        channels = self.table_for(question).channels_over(rows)
-        return Posed(channels, lambda: [Mask([i]) for i in range(len(rows))])
+        table = self.table_for(question)
+        hidden = table.hidden
+        posed = Posed(
+            table.channels_over(rows + (hidden.rows if hidden else ())),
+            lambda: [Mask([i]) for i in range(len(rows))],
+        )
+        if not hidden:
+            return posed
+        return replace(
+            posed,
+            weights=lambda point: table.weights(point.cases),
+            excess=hidden.excess,
+            conserving=not hidden.rows,  # the sum drops impossible histories of marks too
+            takes_padding=True,
+        )
 
 
 class PauliSource(TableSource):

@@ -1,6 +1,7 @@
 """A circuit's locations, with its noise replaced by one numbered probe for each basis fault."""
 
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,26 +17,42 @@ _INERT = ("TICK", "QUBIT_COORDS", "SHIFT_COORDS", "I_ERROR", "II_ERROR")
 _PROBABILITY = (0.1,)
 
 
+class Written(NamedTuple):
+    """A channel as the circuit gives it."""
+
+    probes: list[int]
+    cases: Sequence[int]
+    entries: list[tuple[int, tuple[float, ...]]]  # its locations, each with its arguments
+
+
 class Probes:
     """In `operations`, a probe's tag is its number. Only a rotation keeps its own tag."""
 
-    def __init__(self, operations: list[Operation]) -> None:
+    branches = False  # whether it added operations that only the signed walk can follow
+
+    def __init__(self, operations: list[Operation], first: int = 0) -> None:
         self.operations: list[Operation] = []
         self.locations: list[Location] = []
-        self.count = 0
-        # Each channel's probes, its cases, and its locations with their arguments.
-        self._channels: list[tuple[list[int], Sequence[int], list[tuple[int, tuple]]]] = []
+        self.count = first
+        self._channels: list[Written] = []
         self._chain: tuple[list, list, list] | None = None
         tick = 0
         for op in operations:
             tick += op.name == "TICK"
-            if op.is_noisy:
-                for group in op.groups():
-                    self._add(op, group, tick)
-            elif op.name not in _INERT:
-                args = op.args if op.name == "OBSERVABLE_INCLUDE" else ()
-                tag = "" if rotations_of(op) is None else op.tag
-                self.operations.append(Operation(op.name, op.targets, args, tag))
+            self._take(op, tick)
+
+    def _take(self, op: Operation, tick: int) -> None:
+        if op.is_noisy:
+            for group in op.groups():
+                self._add(op, group, tick)
+        elif op.name not in _INERT:
+            args = op.args if op.name == "OBSERVABLE_INCLUDE" else ()
+            tag = "" if rotations_of(op) is None else op.tag
+            self.operations.append(Operation(op.name, op.targets, args, tag))
+
+    def angles(self, written: Any) -> Any:
+        """The angles of the rotations in `operations`, from those of the circuit."""
+        return written
 
     def _probe(self, name: str, *targets: str) -> int:
         self.operations.append(Operation(name, targets, _PROBABILITY, str(self.count)))
@@ -50,28 +67,33 @@ class Probes:
         qubits = () if op.name == "MPAD" else qubits_of(group)
         self.locations.append(Location(tick, op.name, qubits, op.tag))
         if op.name in _PAULI_CHANNELS:
-            self._channels.append((self._paulis(group), PAULI_CASES[len(group)], [entry]))
+            self._channels.append(Written(self._paulis(group), PAULI_CASES[len(group)], [entry]))
         elif op.name.startswith("HERALDED"):
             herald = self._probe("MPAD", str(int(group[0].startswith("!"))))
             basis = [herald, *self._paulis([group[0].lstrip("!")])]
-            self._channels.append((basis, _HERALDED_CASES, [entry]))
+            self._channels.append(Written(basis, _HERALDED_CASES, [entry]))
         elif op.name in ("E", "ELSE_CORRELATED_ERROR"):
             # As in Stim, a chain stays open across other instructions until the next E.
             if op.name == "E" or self._chain is None:
                 self._chain = ([], [], [])
-                self._channels.append(self._chain)
+                self._channels.append(Written(*self._chain))
             self._chain[1].append(1 << len(self._chain[0]))
             self._chain[0].append(self._probe("E", *group))
             self._chain[2].append(entry)
         elif op.is_damping and len(op.args) != 1:
             raise JaxqedError(f"{shorten(op)} needs one probability, the chance of decay. Give it.")
         elif gate_data(op.name).produces_measurements or op.name[1:] == "_ERROR":
-            self._channels.append(([self._probe(op.name, *group)], (1,), [entry]))
+            self._channels.append(Written([self._probe(op.name, *group)], (1,), [entry]))
         else:
             raise JaxqedError(f"Stim's {op.name} channel is not known to this version.")
 
-    def table(self, masks: Sequence[Mask], detectors: int, observables: int) -> FaultTable:
-        """The table in which each probe has this mask."""
+    def table(
+        self, masks: Sequence[Mask], detectors: int, observables: int, first_hidden: int = 0
+    ) -> FaultTable:
+        """The table in which each probe has this mask.
+
+        Hidden rows follow the observables, unless `first_hidden` is given.
+        """
         channels, owner = [], []
         written: list[float] = []
         for basis, cases, entries in self._channels:

@@ -16,7 +16,8 @@ will do, and that of the plan adds the least width. docs/methods/signed-weights.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, reduce
+from operator import xor
 from typing import Any, NamedTuple
 
 import jax
@@ -27,7 +28,7 @@ from jaxqed import gf2, limits
 from jaxqed.circuits.operations import Operation
 from jaxqed.engine.problem import Channel, Mask, Problem
 from jaxqed.faults.branches import BRANCH_CASES, branch_weights
-from jaxqed.faults.heisenberg import Constant, Forms, Walk
+from jaxqed.faults.heisenberg import Constant, Forms, Walk, is_probed_reset
 from jaxqed.faults.probes import Probes
 from jaxqed.faults.source import Question
 from jaxqed.faults.table import FaultTable
@@ -150,7 +151,7 @@ def signed_table(
     Unless it is `noisy`, the noise is left out, and each required parity gets a channel instead.
     Its weight, which follows all the others, is the chance of asking for 1 in place of 0.
     """
-    operations = [op for op in probes.operations if noisy or op.name != "I_ERROR"]
+    operations = [op for op in probes.operations if noisy or not is_probed_reset(op)]
     rows = question.kept + question.required
     keep = len(question.kept)
     limits.require_at_most(
@@ -164,8 +165,8 @@ def signed_table(
     free = _FreeBits([*walk.zeros, walk.imaginary], keep)
 
     factors = list(_noise_factors(walk, operations, table)) if noisy else []
-    factors += _branch_factors(walk, len(table.written))
-    first = len(table.written) + len(BRANCH_CASES) * (len(walk.rotations) + len(walk.dampings))
+    factors += _branch_factors(walk, table.size)
+    first = table.size + len(BRANCH_CASES) * (len(walk.rotations) + len(walk.dampings))
     factors += [_Factor(at, (0, form), _TURN_CASES, first, turns=True) for form, at in walk.turns]
     factors = [factor._replace(forms=tuple(map(free, factor.forms))) for factor in factors]
 
@@ -189,12 +190,15 @@ def signed_table(
     factors = sorted((f for f in factors + asking if any(f.forms)), key=lambda f: f.place)
 
     masks = _local_masks([form for factor in factors for form in factor.forms], keep)
-    case_of_probe = {min(c.basis[0]): c.first for c in table.channels}
+    hidden_excess = table.hidden.excess if table.hidden and noisy else 0
+    case_of_probe = {
+        min(c.basis[0]): c.first for c in table.channels if c.first < len(table.written)
+    }
     return SignedTable(
         channels=[Channel(tuple(masks[f] for f in x.forms), x.cases, x.first) for x in factors],
         turns=frozenset(i for i, factor in enumerate(factors) if factor.turns),
         # The sum over each free bit gives a factor 2, and the mean over each u a factor 1/2.
-        excess=walk.bits - len(free.solved) - len(rows),
+        excess=walk.bits - len(free.solved) - len(rows) + hidden_excess,
         rotations=np.array([branch.number for branch in walk.rotations], np.int32),
         dampings=np.array([case_of_probe[branch.number] for branch in walk.dampings], np.int32),
         coherent=np.array([free(branch.x) != 0 for branch in walk.dampings], bool),
@@ -206,13 +210,17 @@ def signed_table(
 
 
 def _noise_factors(walk: Walk, operations: list[Operation], table: FaultTable) -> Iterator[_Factor]:
-    """Each Pauli channel, on the forms of its probes."""
+    """Each channel, on the forms of its probes. A hidden row is a bit past those of the walk."""
     places = {int(op.tag): i for i, op in enumerate(operations) if op.args and op.tag}
+    hidden_rows = table.hidden.rows if table.hidden else ()
+    form_of = walk.probes | {row: 1 << bit for bit, row in enumerate(hidden_rows, walk.bits)}
+    place = 0
     for channel in table.channels:
-        numbers = [min(mask) for mask in channel.basis]
-        if numbers[0] in walk.probes:  # or else it is a damping
-            forms = tuple(walk.probes[number] for number in numbers)
-            yield _Factor(places[numbers[0]], forms, channel.cases, channel.first)
+        numbers = Mask().union(*channel.basis)
+        if numbers <= form_of.keys():  # or else it is a damping
+            place = places.get(min(numbers), place)
+            forms = tuple(reduce(xor, map(form_of.__getitem__, mask)) for mask in channel.basis)
+            yield _Factor(place, forms, channel.cases, channel.first)
 
 
 def _branch_factors(walk: Walk, first: int) -> Iterator[_Factor]:

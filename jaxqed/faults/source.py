@@ -54,6 +54,7 @@ class Posed:
         signed: Whether a weight may be negative.
         conserving: Whether all that the sum drops is rejected shots.
         completion: Fills in masks that depend on the order of the channels.
+        takes_padding: Whether `weights` ignores entries past the table's cases.
     """
 
     channels: Sequence[Channel]
@@ -64,11 +65,12 @@ class Posed:
     signed: bool = False
     conserving: bool = True
     completion: Completion | None = None
+    takes_padding: bool = False
 
     @property
     def is_plain(self) -> bool:
-        """Whether the weights are the cases themselves, so that finding them compiles nothing."""
-        return self.weights is _cases
+        """Whether the weights take padded cases, and need no program of the circuit's own."""
+        return self.weights is _cases or self.takes_padding
 
 
 class UndecidedError(JaxqedError):

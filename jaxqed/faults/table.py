@@ -6,9 +6,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxqed.engine.problem import Channel, Mask
+from jaxqed.faults.marks.hidden import HiddenStates
 
 # A case is a subset of its channel's basis faults, which are X and Z on each qubit in turn.
 XZ_BITS = {"I": 0, "X": 1, "Y": 3, "Z": 2}
@@ -50,7 +52,11 @@ class Location(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class FaultTable:
-    """Channels are independent. Each is one location, or the locations of an ELSE chain."""
+    """Channels are independent. Each is one location, or the locations of an ELSE chain.
+
+    With leakage or loss, the table is `hidden`: it has further rows, and further channels whose
+    weights follow from the written cases.
+    """
 
     locations: tuple[Location, ...]
     channels: tuple[Channel, ...]
@@ -58,6 +64,16 @@ class FaultTable:
     owner: np.ndarray  # each case's location
     detectors: int
     observables: int
+    hidden: HiddenStates | None = None
+
+    @property
+    def size(self) -> int:
+        """The length of `weights`."""
+        return len(self.written) + (self.hidden.size if self.hidden else 0)
+
+    def weights(self, cases: jax.Array) -> jax.Array:
+        """What the channels point into, from the probability that each written case occurs."""
+        return self.hidden.weights(cases, len(self.written)) if self.hidden else cases
 
     @cached_property
     def chains(self) -> np.ndarray:

@@ -151,6 +151,6 @@ class WrittenNoise:
 
 
 def _classes(instruction: str, tag: str) -> tuple[str, ...]:
-    """A noise model puts its class before the tag that a measurement already had."""
-    tags = tag.split(",", 1) if tag.startswith("readout,") else []
+    """A class such as "readout" is put before the tag that an instruction already had."""
+    tags = tag.split(",", 1) if tag.startswith(("readout,", "spread,", "move,")) else []
     return (instruction, *(f"tag:{own}" for own in dict.fromkeys([tag, *tags]) if own))

@@ -1,12 +1,14 @@
 """Noise models for circuits that carry no noise of their own."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from itertools import groupby, takewhile
 
 import stim
 
 from jaxqed import limits
+from jaxqed.circuits.marks import marking
 from jaxqed.circuits.operations import Operation, assemble, gate_data, qubits_of, unroll
+from jaxqed.circuits.reading import as_stim
 from jaxqed.errors import JaxqedError, shorten, unknown, warn
 from jaxqed.noise import ticks
 from jaxqed.noise.ticks import Role
@@ -65,7 +67,7 @@ def add_noise(
     largest = 1 / max(weights.values())
     if not 0 <= p <= largest:
         raise JaxqedError(f"p = {p} is outside [0, {largest:g}], the range of the {model} model.")
-    operations = unroll(circuit)
+    operations = unroll(as_stim(circuit))
     if noisy := next(filter(_is_noise, operations), None):
         raise JaxqedError(
             f"The circuit already has noise ({noisy.name}), and a noise model would double it. "
@@ -92,7 +94,7 @@ def add_noise(
 
 def has_noise(operations: Iterable[Operation]) -> bool:
     """Whether a circuit has noise of its own. A measurement of probability 0 is only exempt."""
-    return any(map(_is_noise, operations))
+    return any(_is_noise(op) or ((own := marking(op)) and own.args) for op in operations)
 
 
 def missing_ticks(operations: list[Operation], spectators: Iterable[int] = ()) -> str | None:
@@ -152,7 +154,7 @@ def insert_noise(
         "Leave idle noise out, or use a circuit with fewer ticks.",
     )
     for tick, end in ticks.ticks(operations):
-        parts = [part for op in tick for part in _runs(op)]
+        parts = [part for op in tick for part in ticks.runs(op)]
         merged = _merged_paulis(parts) if merge_paulis else {}
         for i, op in enumerate(parts):
             pauli = merge_paulis and ticks.role(op, ()) is Role.PAULI
@@ -192,7 +194,7 @@ def _is_unmarked_product(op: Operation) -> bool:
 def _overtaken_pauli(operations: list[Operation]) -> str | None:
     """The first Pauli gate whose noise comes only after another operation on its qubit."""
     for number, (tick, _) in enumerate(ticks.ticks(operations)):
-        parts = [part for op in tick for part in _runs(op)]
+        parts = [part for op in tick for part in ticks.runs(op)]
         for i, qubits in sorted(_merged_paulis(parts).items()):
             if ticks.role(parts[i], ()) is not Role.PAULI:
                 return (
@@ -224,19 +226,3 @@ def _merged_paulis(tick: list[Operation]) -> dict[int, set[int]]:
             if Role.PAULI in roles and Role.SINGLE not in roles:
                 merged.setdefault(stretch[-1][0], set()).add(qubit)
     return merged
-
-
-def _runs(op: Operation) -> Iterator[Operation]:
-    """Split where a qubit recurs, so that noise falls between the gates that share it."""
-    if not ticks.acts(op):
-        yield op
-        return
-    run: list[str] = []
-    used: set[int] = set()
-    for group in op.groups():
-        if not used.isdisjoint(qubits_of(group)):
-            yield op._replace(targets=tuple(run))
-            run, used = [], set()
-        run += group
-        used.update(qubits_of(group))
-    yield op._replace(targets=tuple(run))

@@ -6,6 +6,7 @@ import numpy as np
 import stim
 
 from jaxqed.arguments import as_scalar
+from jaxqed.circuits.marks import marking, stand_in, varying
 from jaxqed.circuits.operations import Operation, assemble, rewritten, unroll
 from jaxqed.circuits.reading import Source
 from jaxqed.errors import JaxqedError, warn
@@ -23,6 +24,14 @@ def with_probabilities(
     cases = dict(zip(table.owner[starts].tolist(), np.split(written, starts[1:]), strict=False))
     operations, location = [], 0
     for op in given:
+        if (mark := marking(op)) and mark.args:
+            for group in op.groups():
+                args = list(mark.args)
+                for argument in varying(mark):
+                    args[argument] = min(cases[location].item(), 1.0)
+                    location += 1
+                operations.append(stand_in(mark._replace(targets=group, args=tuple(args))))
+            continue
         if not op.is_noisy:
             operations.append(op)
             continue

@@ -43,6 +43,8 @@ def is_exempt(op: Operation) -> bool:
 
 def acts(op: Operation) -> bool:
     data = gate_data(op.name)
+    if op.is_marking and not data.is_two_qubit_gate:
+        return False  # a herald or an RL takes no time, and gets no noise from a noise model
     return op.name != "MPAD" and (data.is_unitary or data.is_reset or data.produces_measurements)
 
 
@@ -50,6 +52,22 @@ def physical_groups(op: Operation) -> list[tuple[int, ...]]:
     """The qubits of each application. A Pauli under classical control is only a frame update."""
     groups = op.groups() if acts(op) else ()
     return [qubits_of(group) for group in groups if "[" not in "".join(group)]
+
+
+def runs(op: Operation) -> Iterator[Operation]:
+    """Split where a qubit recurs, so that noise falls between the gates that share it."""
+    if not acts(op):
+        yield op
+        return
+    run: list[str] = []
+    used: set[int] = set()
+    for group in op.groups():
+        if not used.isdisjoint(qubits_of(group)):
+            yield op._replace(targets=tuple(run))
+            run, used = [], set()
+        run += group
+        used.update(qubits_of(group))
+    yield op._replace(targets=tuple(run))
 
 
 def role(op: Operation, qubits: tuple[int, ...]) -> Role:

@@ -38,7 +38,8 @@ def disjoint(table: FaultTable, written: Any) -> Any:
         return written
     by_length: dict[int, list[int]] = {}
     for channel in table.channels:
-        if table.chains[channel.first + len(channel.cases) - 1]:
+        last = channel.first + len(channel.cases) - 1
+        if last < len(table.chains) and table.chains[last]:
             by_length.setdefault(len(channel.cases), []).append(channel.first)
     for length, firsts in by_length.items():
         cases = np.add.outer(firsts, np.arange(length))

@@ -122,6 +122,7 @@ def _description(args: argparse.Namespace, model: CircuitModel) -> dict[str, Any
         "postselected": len(model.postselected),
         "decoder": model.decoder,
         "min_gap": model.min_gap,
+        "leakage_rule": model.leakage_rule,
         "left_out": None if model.left_out is None else model.left_out._asdict(),
     }
 

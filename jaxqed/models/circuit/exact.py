@@ -135,7 +135,10 @@ class ExactEvaluator(CircuitEvaluator):
         asked = Asked(judges=bool(self.error_rows), rejects=bool(self.zero_rows))
         if source.floor:
             return signed_rates(state, source.floor, asked), state
-        return plain_rates(state, point.cases, asked), state
+        rates = plain_rates(state, point.cases, asked)
+        if rejections := self._outcomes(settings).passing.rejections:
+            rates["floor"] = rejections.doubt(state.lost)
+        return rates, state
 
     def _verdicts(self, point: Point, settings: Settings, listener: Listener | None) -> State:
         outcomes = self._outcomes(settings)
@@ -261,4 +264,6 @@ class ExactEvaluator(CircuitEvaluator):
 
     @property
     def _floor(self) -> float:
+        if not self.source.floor and (rejections := self._outcomes({}).passing.rejections):
+            return rejections.rounding
         return self.source.floor or self.source.with_free_angles().floor

@@ -18,6 +18,7 @@ from jaxqed.engine.progress import Listener
 from jaxqed.engine.state import State
 from jaxqed.engine.summation import Summation
 from jaxqed.engine.targets import Move, Targets
+from jaxqed.faults.marks.rejections import Rejections
 from jaxqed.faults.source import FaultSource, Point, Posed, Question
 
 
@@ -90,7 +91,20 @@ class Joint:
         if self.posed.conserving and (move is None or move.reachable):
             return state
         passing = state.register.sum() * state.weight
-        return state._replace(lost=(1 - passing) * bool(self.question.required))
+        lost = (1 - passing) * bool(self.question.required)
+        if self.rejections:
+            lost = self.rejections.sharpened(lost, point)
+        return state._replace(lost=lost)
+
+    @cached_property
+    def rejections(self) -> Rejections | None:
+        """Where the sum cannot give the digits of a small `lost`, another sum that can."""
+        posed = self.posed
+        if posed.conserving or posed.signed or not self.question.required:
+            return None
+        if self.targets and self.target.any():
+            return None  # then the noiseless shot is rejected
+        return Rejections(posed, len(self.question.kept), self.cost)
 
     def at(self, point: Point, move: Move | None, listener: Listener | None = None) -> State:
         """The distribution at the target that `move` leads to. Its `lost` may mean nothing."""
@@ -113,6 +127,7 @@ class Tally(Joint):
     It needs no bit for each kept row, but only a line can sum it, and its `lost` means nothing.
     """
 
+    rejections = None
     rival: int | None = None  # the work of another way to the answer, past which planning gives up
 
     def _problem(self) -> Problem:

@@ -9,14 +9,21 @@ import stim
 
 from jaxqed.arguments import is_traced
 from jaxqed.circuits.foreign import warn_of_foreign_noise
+from jaxqed.circuits.marks import markings, rule_of
 from jaxqed.circuits.operations import Unrolled, assemble, exact_text
 from jaxqed.circuits.reading import Source
-from jaxqed.circuits.rotations import first_beyond_clifford, has_rotations, nearest_cliffords
+from jaxqed.circuits.rotations import (
+    first_beyond_clifford,
+    has_rotations,
+    nearest_cliffords,
+    rotations_of,
+)
 from jaxqed.decoders.protocol import Decoder, needs_error_model
 from jaxqed.errors import JaxqedError
 from jaxqed.faults.clifford import RandomRowError
 from jaxqed.faults.coherent import SignedSource
 from jaxqed.faults.error_models import error_model_faults
+from jaxqed.faults.marks.choice import skips_gates
 from jaxqed.faults.pauli import PauliSource, TableSource
 from jaxqed.faults.source import FaultSource
 from jaxqed.faults.table import FaultTable
@@ -31,6 +38,8 @@ from jaxqed.noise.rewriting import source_at, with_probabilities
 
 class GivenErrorModel:
     """A detector error model, as it was given."""
+
+    leakage_rule: str | None = None
 
     def __init__(self, model: stim.DetectorErrorModel) -> None:
         self.written: Source = model.copy()
@@ -71,6 +80,7 @@ class GivenCircuit:
         self._tagged = [op for op in dict.fromkeys(self._operations) if op.tag]
         self._is_clifford = first_beyond_clifford(self._tagged) is None
         self._has_stand_ins = not self._is_clifford or has_rotations(self._tagged)
+        self.leakage_rule = rule_of(markings(self._tagged))
         warn_of_foreign_noise(self._tagged)
 
     def identity(self) -> list[object]:
@@ -78,13 +88,14 @@ class GivenCircuit:
         return ["coherent circuit" if self._has_stand_ins else "circuit", *self._operations]
 
     def decoded_identity(self) -> str:
-        return exact_text((self.without_stand_ins() if self._is_clifford else self).written)
+        is_plain = self._is_clifford and not self.leakage_rule
+        return exact_text((self.without_stand_ins() if is_plain else self).written)
 
     def source(self, selection: Selection, decoded: bool) -> FaultSource:
         """Pauli faults if they will do, since they keep the digits of any small rate."""
         circuit = self.unrolled
         rows = selection.rows(circuit.detectors, circuit.observables)
-        if self._is_clifford:
+        if self._has_pauli_faults:
             watched = tuple(range(circuit.detectors)) if decoded else selection.detectors
             try:
                 source = PauliSource(circuit, watched, silent=not decoded and not rows.chosen)
@@ -97,6 +108,15 @@ class GivenCircuit:
                     return source
         return SignedSource(circuit, rows.chosen)
 
+    @property
+    def _has_pauli_faults(self) -> bool:
+        if not self._is_clifford or not self.leakage_rule:
+            return self._is_clifford
+        # A rotation of several qubits meets their marks once, whatever gates it amounts to.
+        if any(op.name.startswith("SPP") and rotations_of(op) for op in self._tagged):
+            return False
+        return not skips_gates(self._operations)
+
     def without_stand_ins(self) -> "GivenCircuit":
         """A Clifford circuit with its rotations spelled as Stim's own gates."""
         if not self._has_stand_ins:
@@ -105,7 +125,7 @@ class GivenCircuit:
 
     @cached_property
     def _suits_stim(self) -> bool:
-        return not self._has_stand_ins and not has_loose_else(self._operations)
+        return not (self._has_stand_ins or self.leakage_rule or has_loose_else(self._operations))
 
     def for_sampler(self, table: FaultTable, written: np.ndarray) -> Source:
         if self._suits_stim:

@@ -10,12 +10,12 @@ import stim
 
 from jaxqed.arguments import Noise
 from jaxqed.circuits.operations import exact_text, require_circuit, unroll
-from jaxqed.circuits.reading import Source
+from jaxqed.circuits.reading import Source, as_stim
 from jaxqed.codes.code import Code
 from jaxqed.decoders.graph import LeftOut
 from jaxqed.decoders.protocol import checked_decoder, checked_gap
 from jaxqed.engine.progress import Progress
-from jaxqed.errors import JaxqedError, checks_classes
+from jaxqed.errors import JaxqedError, checks_classes, warn
 from jaxqed.models.circuit import approximate
 from jaxqed.models.circuit.exact import ExactEvaluator
 from jaxqed.models.circuit.methods import (
@@ -30,6 +30,7 @@ from jaxqed.models.circuit.preparation import completed
 from jaxqed.models.circuit.properties import CircuitProperties
 from jaxqed.models.decoding.sampled_results import SampledRun
 from jaxqed.models.results import CircuitRates, Tradeoff
+from jaxqed.noise.leakage import with_leakage, with_lost_reads
 from jaxqed.noise.placement import add_noise, has_noise
 
 if TYPE_CHECKING:
@@ -56,6 +57,9 @@ class CircuitModel(CircuitProperties):
             only `p` is given.
         p: The strength of the noise model, 1e-3 by default.
         layout: Whether to put the circuit into ticks before adding noise.
+        leak: The chance that each qubit of a two-qubit gate leaks after it.
+        relax: The chance that each of them, if it is leaked, then returns.
+        lost_reads: The chance that a qubit reads 1 after LOSS, 0.5 by default.
         decoder: What corrects the observables from the other detectors, which are summed out
             without one: "optimal", "matching", "correlated-matching", "gap-matching", a
             `sinter.Decoder`, or a function from events to flips or to (flips, gaps).
@@ -93,6 +97,9 @@ class CircuitModel(CircuitProperties):
         noise_model: str | None = None,
         p: float | None = None,
         layout: bool = False,
+        leak: float | None = None,
+        relax: float | None = None,
+        lost_reads: float | None = None,
         decoder: Any = None,
         decoder_noise: Noise | None = None,
         min_gap: float | str | None = None,
@@ -100,11 +107,12 @@ class CircuitModel(CircuitProperties):
     ) -> None:
         given: Given
         if isinstance(circuit, stim.DetectorErrorModel):
-            if noise_model is not None or p is not None or layout:
+            if layout or any(x is not None for x in (noise_model, p, leak, relax, lost_reads)):
                 raise JaxqedError("An error model has its own noise. Leave the noise model out.")
             given = GivenErrorModel(circuit)
         else:
-            given = GivenCircuit(_with_noise(circuit, noise_model, p, layout))
+            noisy = with_leakage(_with_noise(as_stim(circuit), noise_model, p, layout), leak, relax)
+            given = GivenCircuit(with_lost_reads(noisy, lost_reads))
         selection = selection_of(given.written, postselect, postselection_mask)
         cut = checked_gap(min_gap)
         if decoder is None:
@@ -117,6 +125,8 @@ class CircuitModel(CircuitProperties):
         else:
             decoder = checked_decoder(decoder)
             evaluator = decoding_evaluator(given, selection, decoder, decoder_noise, cut)
+        for caution in evaluator.table.hidden.cautions if evaluator.table.hidden else ():
+            warn(caution)
         vars(self).update(evaluator=evaluator, decoder=decoder, min_gap=cut, _given=given)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -143,6 +153,9 @@ class CircuitModel(CircuitProperties):
         decoder: Any = None,
         min_gap: float | str | None = None,
         layout: bool = False,
+        leak: float | None = None,
+        relax: float | None = None,
+        lost_reads: float | None = None,
     ) -> "CircuitModel":
         """A circuit that prepares a basis state of a code, followed by an ideal reading of it.
 
@@ -160,6 +173,9 @@ class CircuitModel(CircuitProperties):
             decoder: Makes that check correct instead of reject.
             min_gap: As for the class.
             layout: Whether to put the circuit into ticks before adding noise.
+            leak: As for the class.
+            relax: As for the class.
+            lost_reads: As for the class.
 
         Returns:
             The model of the completed circuit.
@@ -170,13 +186,15 @@ class CircuitModel(CircuitProperties):
             >>> print(f"{model.rates().acceptance:.2f}")
             0.82
         """
+        circuit = as_stim(circuit)
         if not has_noise(unroll(circuit)):
             noise_model = noise_model or "paper"
         if decoder is not None and not final_check:
             raise JaxqedError("A decoder needs the final check's syndrome. Leave one of them out.")
-        whole = completed(_with_noise(circuit, noise_model, p, layout), code, data, final_check)
+        noisy = with_leakage(_with_noise(circuit, noise_model, p, layout), leak, relax)
+        whole = completed(noisy, code, data, final_check)
         own = whole.num_detectors - (decoder is not None) * len(code.generators)
-        return cls(whole, range(own), decoder=decoder, min_gap=min_gap)
+        return cls(whole, range(own), lost_reads=lost_reads, decoder=decoder, min_gap=min_gap)
 
     def __repr__(self) -> str:
         return (
@@ -193,6 +211,20 @@ class CircuitModel(CircuitProperties):
     def angles(self) -> np.ndarray:
         """The rotations' angles in radians, in order. The noise key "angles" replaces them."""
         return self.evaluator.source.angles.copy()
+
+    @property
+    def leakage_rule(self) -> str | None:
+        """The rule that leakage or loss follows here, since tools differ on it.
+
+        Returns:
+            A sentence, or None if the circuit has neither.
+
+        Example:
+            >>> model = CircuitModel(stim.Circuit("CZ 0 1"), leak=1e-3)
+            >>> model.leakage_rule.partition(":")[0]
+            "Leakage follows deltakit-stim's rule"
+        """
+        return self._given.leakage_rule
 
     @property
     def left_out(self) -> LeftOut | None:

@@ -45,8 +45,12 @@ class Outcomes(Protocol):
     source: FaultSource
 
     @property
+    def passing(self) -> Joint:
+        """The sum that finds what the post-selection rejects."""
+
+    @property
     def is_plain(self) -> bool:
-        """Whether the source's weights are its cases."""
+        """Whether the source's weights need no program of their own."""
 
     @property
     def cost(self) -> Cost:
@@ -121,6 +125,10 @@ class RawOutcomes:
         if may_keep and _rank(kept.cost) <= _rank(tally.cost):
             return [kept]
         return [tally, self._joint(())] if tally.cost.fits else [tally]
+
+    @property
+    def passing(self) -> Joint:
+        return self._joints[-1]
 
     @property
     def is_plain(self) -> bool:

@@ -15,6 +15,7 @@ from jaxqed.circuits.reading import Source
 from jaxqed.circuits.rotations import clifford_gates, is_clifford, nearest_cliffords, rotations_of
 from jaxqed.engine.problem import Mask
 from jaxqed.faults.heisenberg import Walk
+from jaxqed.faults.marks.likeness import without_marks
 from jaxqed.faults.probes import Probes
 
 _ELSE = "ELSE_CORRELATED_ERROR"
@@ -47,6 +48,8 @@ def likeness(operations: list[Operation]) -> Source:
     As is usual in the field, T is first tried as S. Otherwise a rotation becomes the nearest
     Clifford gate and a Pauli error for the rest of its angle, and a damping its Pauli channel.
     """
+    if any(op.is_marking for op in operations):
+        operations = list(without_marks(operations))
     chained = [
         op._replace(name="E") if _opens_chain(operations, i) else op
         for i, op in enumerate(operations)

@@ -163,6 +163,8 @@ def build_stage(labels: Labels, operations: list[Operation], classes: dict[str, 
 
 def _own_operations(circuit: stim.Circuit, what: str) -> list[Operation]:
     operations = as_clifford_gates(unroll(circuit), what)
+    if any(op.is_marking for op in operations):
+        raise JaxqedError(f"The {what} has leakage or loss. Use a CircuitModel of some cycles.")
     warn_of_foreign_noise(operations)
     verification.require_own_records(operations, what)
     if circuit.num_observables:

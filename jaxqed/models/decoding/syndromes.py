@@ -56,6 +56,10 @@ class DecodedOutcomes:
         return Joint(self.source, tuple(decoded), self._required, self._rows.chosen)
 
     @property
+    def passing(self) -> Joint:
+        return self._joint
+
+    @property
     def is_plain(self) -> bool:
         return self._every_detector.posed.is_plain
 
