@@ -27,6 +27,7 @@ from jaxqed.models.decoding.sampled_results import SampledRun, SampledTradeoff
 from jaxqed.models.results import (
     CircuitRates,
     FirstOrder,
+    MitigatedRates,
     Rates,
     SampledRates,
     State,
@@ -50,7 +51,7 @@ if TYPE_CHECKING:
     from jaxqed.studies.stream import read_sweep, sweep_to_csv
     from jaxqed.studies.sweep import sweep
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # A scoped switch would silently lose digits under the caller's own jit or grad.
 if "JAX_ENABLE_X64" not in os.environ:
@@ -98,6 +99,7 @@ __all__ = [
     "JaxqedWarning",
     "LeftOut",
     "Location",
+    "MitigatedRates",
     "Rates",
     "SampledRates",
     "SampledRun",

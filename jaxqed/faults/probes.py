@@ -13,6 +13,8 @@ from jaxqed.faults.table import PAULI_CASES, XZ_BITS, FaultTable, Location
 
 _HERALDED_CASES = tuple(1 | XZ_BITS[p] << 1 for p in "IXYZ")
 _PAULI_CHANNELS = ("DEPOLARIZE1", "DEPOLARIZE2", "PAULI_CHANNEL_1", "PAULI_CHANNEL_2")
+_CORRELATED = ("E", "ELSE_CORRELATED_ERROR")
+_ONLY_PAULIS = str.maketrans("", "", "0123456789!*")
 _INERT = ("TICK", "QUBIT_COORDS", "SHIFT_COORDS", "I_ERROR", "II_ERROR")
 _PROBABILITY = (0.1,)
 
@@ -65,14 +67,15 @@ class Probes:
     def _add(self, op: Operation, group: tuple[str, ...], tick: int) -> None:
         entry = (len(self.locations), op.args)
         qubits = () if op.name == "MPAD" else qubits_of(group)
-        self.locations.append(Location(tick, op.name, qubits, op.tag))
+        paulis = "".join(group).translate(_ONLY_PAULIS) if op.name in _CORRELATED else ""
+        self.locations.append(Location(tick, op.name, qubits, op.tag, paulis=paulis))
         if op.name in _PAULI_CHANNELS:
             self._channels.append(Written(self._paulis(group), PAULI_CASES[len(group)], [entry]))
         elif op.name.startswith("HERALDED"):
             herald = self._probe("MPAD", str(int(group[0].startswith("!"))))
             basis = [herald, *self._paulis([group[0].lstrip("!")])]
             self._channels.append(Written(basis, _HERALDED_CASES, [entry]))
-        elif op.name in ("E", "ELSE_CORRELATED_ERROR"):
+        elif op.name in _CORRELATED:
             # As in Stim, a chain stays open across other instructions until the next E.
             if op.name == "E" or self._chain is None:
                 self._chain = ([], [], [])

@@ -30,10 +30,13 @@ class Location(NamedTuple):
         qubits: The qubits that it acts on.
         tag: The instruction's tag.
         part: In a cycle, "check" or "gate". In an error model, what the error flips.
+        paulis: For a correlated error (E or ELSE), its Pauli on each of the qubits.
 
     Example:
         >>> print(Location(3, "DEPOLARIZE2", (0, 4)))
         tick 3: DEPOLARIZE2 0 4
+        >>> print(Location(3, "E", (0, 4), "layer", paulis="XZ"))
+        tick 3: E[layer] X0 Z4
     """
 
     tick: int
@@ -41,13 +44,15 @@ class Location(NamedTuple):
     qubits: tuple[int, ...]
     tag: str = ""
     part: str = ""
+    paulis: str = ""
 
     def __str__(self) -> str:
         what = self.instruction + (f"[{self.tag}]" if self.tag else "")
         if self.instruction == "error":
             return f"{what} {self.part}"
         where = f"{self.part} tick {self.tick}:".lstrip()
-        return " ".join([where, what, *map(str, self.qubits)])
+        pairs = itertools.zip_longest(self.paulis, self.qubits, fillvalue="")
+        return " ".join([where, what, *(f"{pauli}{qubit}" for pauli, qubit in pairs)])
 
 
 @dataclass(frozen=True, eq=False)

@@ -114,6 +114,35 @@ class CircuitRates:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
+class MitigatedRates:
+    """A circuit whose undetected flips are removed by probabilistic error cancellation (PEC).
+
+    An overhead is the number of shots that give the precision of one noiseless shot.
+
+    Attributes:
+        acceptance: The share of shots that are kept, which PEC does not change.
+        logical_error: The error that remains in them, from faults that hide each other. With one
+            observable, the mitigated mean is 1 - 2 logical_error times the noiseless one.
+        overhead: That of post-selection and PEC together, rejected shots included.
+        pec_overhead: That of PEC alone, which cancels every flip of an observable and leaves no
+            error.
+
+    Example:
+        >>> import stim
+        >>> from jaxqed import CircuitModel
+        >>> found = CircuitModel(stim.DetectorErrorModel("error(0.1) D0 L0")).mitigated()
+        >>> print(f"{found.overhead:.2f} {found.pec_overhead:.2f}")
+        1.11 1.56
+    """
+
+    acceptance: jax.Array
+    logical_error: jax.Array
+    overhead: jax.Array
+    pec_overhead: jax.Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
 class Tradeoff:
     """What a cut on the gap costs and gains. Entry i is for the cut at `gap[i]`.
 

@@ -101,6 +101,7 @@ def test_the_budget_ranks_generators_and_layers():
     assert [(place.tick, place.tag, place.qubits) for place in budget.locations] == [
         *((0, "a", (0,)), (0, "a", (0, 1)), (1, "b", (2,)), (2, "a", (0,)), (2, "a", (0, 1)))
     ]
+    assert [*map(str, budget.locations[:2])] == ["tick 0: E[a] X0", "tick 0: E[a] Z0 Z1"]
     # The discard is (1 - exp(-2 R)) / 2 for the total rate R, and p dr/dp is (exp(2 r) - 1) / 2.
     each = np.expm1(2 * np.array([0.03, 0.01])) / np.expm1(2 * 0.05)
     assert [*budget.discard.groups] == ["tag:b", "tag:a"] and budget.discard.worst(1) == [2]

@@ -29,7 +29,8 @@ from jaxqed.models.circuit.postselection import Postselection, selection_of
 from jaxqed.models.circuit.preparation import completed
 from jaxqed.models.circuit.properties import CircuitProperties
 from jaxqed.models.decoding.sampled_results import SampledRun
-from jaxqed.models.results import CircuitRates, Tradeoff
+from jaxqed.models.mitigation.cancellation import mitigated
+from jaxqed.models.results import CircuitRates, MitigatedRates, Tradeoff
 from jaxqed.noise.leakage import with_leakage, with_lost_reads
 from jaxqed.noise.placement import add_noise, has_noise
 
@@ -288,6 +289,25 @@ class CircuitModel(CircuitProperties):
             [0.8]
         """
         return self._run(ExactEvaluator.expectations, noise, progress)["values"]
+
+    def mitigated(
+        self, noise: Noise | None = None, *, progress: Callable[[int], None] | None = None
+    ) -> MitigatedRates:
+        """The rates once PEC cancels the flips that change an observable and reject no shot.
+
+        Args:
+            noise: Factors on the written noise, all of which PEC is taken to know.
+            progress: As for `rates`.
+
+        Returns:
+            The error that remains and the cost in shots, beside the cost of PEC alone.
+
+        Example:
+            >>> model = CircuitModel(stim.DetectorErrorModel("error(0.1) D0\\nerror(0.1) L0"))
+            >>> print(f"{model.mitigated().overhead:.3f}")
+            1.736
+        """
+        return mitigated(self.evaluator, noise, progress)
 
     def tradeoff(self, noise: Noise | None = None) -> Tradeoff:
         """The rates at every cut on the gap, whatever the model's own `min_gap`.

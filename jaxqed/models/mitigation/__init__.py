@@ -1,0 +1,1 @@
+"""Probabilistic error cancellation (PEC) of the flips that post-selection cannot see."""

@@ -1,0 +1,156 @@
+"""What is left of a circuit's noise once PEC has cancelled its undetected flips, and the cost.
+
+A flip is *undetected* if it changes a judged row and no required one. Cancelling flips of total
+rate R multiplies the shots by exp(4 R). What remains is the same model without them, which is
+summed like any other, so a small error keeps its digits. docs/mitigation.md has the conventions.
+"""
+
+import weakref
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqed.arguments import Noise, is_traced, nan_unless
+from jaxqed.engine.problem import Channel, Mask
+from jaxqed.engine.progress import Listener, Progress, reporting
+from jaxqed.errors import JaxqedError
+from jaxqed.faults.pauli import TableSource
+from jaxqed.faults.source import Point, Posed, Question
+from jaxqed.faults.table import FaultTable
+from jaxqed.models.circuit.exact import ExactEvaluator
+from jaxqed.models.circuit.outcomes import RawOutcomes, wrong_share
+from jaxqed.models.compilation import jitted
+from jaxqed.models.interface import Settings
+from jaxqed.models.mitigation.flips import IndependentFlips, kinds_of
+from jaxqed.models.precision import underflow, warn_of_rounding
+from jaxqed.models.results import MitigatedRates
+from jaxqed.noise.weights import disjoint
+
+
+class _Remaining(TableSource):
+    """A source's channels, and further flips whose probabilities may be negative."""
+
+    remedy = "Post-select fewer detectors, or use fewer rounds."
+
+    def __init__(self, source: TableSource, table: FaultTable, masks: Sequence[Mask]) -> None:
+        flips = [Channel((mask,), (1,), i) for i, mask in enumerate(masks, len(table.written))]
+        super().__init__(replace(table, channels=(*table.channels, *flips)))
+        self._source = source
+        self._is_signed = bool(flips)
+
+    def pose(self, question: Question) -> Posed:
+        return replace(super().pose(question), signed=self._is_signed)
+
+    def signs(self, rows: Sequence[int]) -> np.ndarray:
+        return self._source.signs(rows)
+
+
+class Cancellation:
+    """Channels that span an undetected mask are rewritten as flips, and the others are left alone.
+
+    A rewritten channel stays in the problem with weights of 0. So where every such channel is a
+    single flip, as with learned noise, the problem is that of the rates, and has their plan.
+    """
+
+    def __init__(self, evaluator: ExactEvaluator) -> None:
+        source = _pauli_source(evaluator)
+        rows = evaluator.rows
+        source.require_definite(rows.judged)
+        table = source.table_for(Question(rows.judged, rows.required, bool(rows.chosen)))
+        required = Mask(rows.required)
+        judged = Mask(rows.judged)
+        both = required | judged
+        kinds = [kind.within(both) for kind in kinds_of(table.channels, evaluator.noise.shares > 0)]
+        rewritten = [kind for kind in kinds if kind.rank > kind.within(required).rank]
+
+        self._noise = evaluator.noise
+        self._has_observables = bool(judged)
+        self._is_left_alone = np.ones(len(table.written), bool)
+        for kind in rewritten:
+            self._is_left_alone[kind.cases] = False
+        self._flips = IndependentFlips(rewritten)
+        self._is_undetected = np.array([*map(required.isdisjoint, self._flips.masks)], bool)
+        self._may_remain = np.flatnonzero(self._flips.may_be_negative)
+        remaining = _Remaining(source, table, [self._flips.masks[i] for i in self._may_remain])
+        self._outcomes = RawOutcomes(remaining, rows)
+        self._unchecked = IndependentFlips(kind.within(judged) for kind in kinds)
+
+    def rates(self, settings: Settings, listener: Listener | None) -> dict[str, jax.Array]:
+        """The fields of `MitigatedRates`, and doubts."""
+        cases = disjoint(self._noise.table, self._noise.written(settings))
+        flips = self._flips(cases)
+        # Removing a flip of negative probability would only add errors, so it stays.
+        is_cancelled = self._is_undetected & self._flips.is_positive(flips.rates)
+        cancelled_rate = jnp.where(is_cancelled, flips.rates, 0).sum()
+        remaining_rates = jnp.where(is_cancelled, 0, flips.rates)[self._may_remain]
+        weights = [cases * self._is_left_alone, -jnp.expm1(-2 * remaining_rates) / 2]
+        state = self._outcomes.verdicts(Point(jnp.concatenate(weights)), listener)
+        acceptance = state.register.sum() * state.weight
+        error = wrong_share(state.register) if self._has_observables else jnp.full((), jnp.nan)
+
+        # PEC alone does remove a negative flip, but its inverse is plain noise and costs no shots.
+        unchecked = self._unchecked(cases)
+        unchecked_rate = jnp.where(self._unchecked.is_positive(unchecked.rates), unchecked.rates, 0)
+        undefined = jnp.maximum(flips.undefined, unchecked.undefined)
+        found = {
+            "acceptance": acceptance,
+            "logical_error": error,
+            "overhead": jnp.exp(4 * cancelled_rate) / acceptance,
+            "pec_overhead": jnp.exp(4 * unchecked_rate.sum()),
+        }
+        is_valid = (undefined < 0) & ~jnp.isnan(cases.sum())
+        found = {name: nan_unless(is_valid, value) for name, value in found.items()}
+        return found | {"undefined": undefined, "underflow": underflow(error, cases.max(initial=0))}
+
+
+def mitigated(
+    evaluator: ExactEvaluator, noise: Noise | None, progress: Progress | None
+) -> MitigatedRates:
+    """The result of `CircuitModel.mitigated`."""
+    settings = evaluator.check(noise)
+    if "angles" in settings:
+        raise _not_flips("free angles make its rotations coherent")
+    if evaluator not in _cancellations:
+        _cancellations[evaluator] = Cancellation(evaluator)
+    job = jitted(Cancellation.rates, _cancellations[evaluator])
+    found: dict[str, Any] = reporting(progress, partial(job, settings))
+    undefined = found.pop("undefined")
+    if not is_traced(undefined) and undefined >= 0:
+        table = evaluator.table
+        raise JaxqedError(
+            f"The channel at {table.locations[table.owner[int(undefined)]]} flips some parity at "
+            "least half of the time, so it is no product of independent flips that PEC could "
+            "cancel one by one. Use weaker noise there."
+        )
+    warn_of_rounding({"underflow": found.pop("underflow")})
+    return MitigatedRates(**found)
+
+
+# Each lasts as long as its evaluator, and so must not refer to it.
+_cancellations: weakref.WeakKeyDictionary[ExactEvaluator, Cancellation]
+_cancellations = weakref.WeakKeyDictionary()
+
+
+def _pauli_source(evaluator: ExactEvaluator) -> TableSource:
+    if evaluator.policy:
+        raise JaxqedError(
+            "PEC is not defined beside a decoder: whether a flip does harm then depends on the "
+            "rest of the shot's syndrome, so no fixed flips are the ones to cancel. Leave the "
+            "decoder out."
+        )
+    source = evaluator.source
+    if source.obstacle or not isinstance(source, TableSource):
+        raise _not_flips(source.obstacle or "its faults are not independent Paulis")
+    return source
+
+
+def _not_flips(obstacle: str) -> JaxqedError:
+    return JaxqedError(
+        "PEC beside post-selection needs each fault to flip a fixed set of detectors and "
+        f"observables, which fails for this circuit: {obstacle}. Its unmitigated rates are exact."
+    )
