@@ -1,17 +1,16 @@
-"""A mirrored Clifford circuit on a line, with a learned model for each layer.
-
-`python -m experiments.benchmark.learned 50 500` times it for those numbers of layers.
-"""
+"""A mirrored Clifford circuit on a line, with a learned model for each layer."""
 
 import itertools
-import sys
-import time
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import jaxqed
-from experiments.benchmark.clock import check, once, peak_bytes
+from experiments.benchmark.clock import Row, Timing, check, once
 
 CHECKS = 10
 # A layer of 50 qubits has 591 generators, so this gives it a total rate of 0.006.
@@ -72,30 +71,51 @@ def stages(experiment: Experiment) -> dict[str, float]:
     )
     seconds["model"], model = once(lambda: jaxqed.CircuitModel(converted))
     seconds["rates"], rates = once(model.rates)
+    seconds["mitigated"], mitigated = once(model.mitigated)
     seconds["budget"], budget = once(lambda: jaxqed.error_budget(model))
-    check([rates.acceptance, rates.logical_error], _by_characters(converted))
+    flips = _flips(converted)
+    check([rates.acceptance, rates.logical_error], _by_characters(flips))
+    undetected = flips.pop(1 << CHECKS, 0.0)
+    acceptance, remaining_error = _by_characters(flips)
+    check(mitigated.logical_error, remaining_error)
+    check(mitigated.overhead, 1 / (1 - 2 * undetected) ** 2 / acceptance)
     check(budget.logical_error.rate, rates.logical_error)
     return seconds
 
 
-def _by_characters(circuit: Any) -> tuple[float, float]:
-    """The acceptance and the logical error, by a Fourier sum over Stim's own error model."""
-    subsets = np.arange(2 ** (CHECKS + 1))
-    means = np.ones(len(subsets))  # of the sign of each subset of the checks and the observable
+def _flips(circuit: Any) -> dict[int, float]:
+    """Stim's own error model, by mask. The observable is the bit after the checks."""
+    flips = defaultdict(float)
     for error in circuit.detector_error_model().flattened():
         if error.type == "error":
             rows = [CHECKS if t.is_logical_observable_id() else t.val for t in error.targets_copy()]
-            is_odd = np.bitwise_count(subsets & sum(1 << row for row in rows)) % 2
-            means *= 1 - 2 * error.args_copy()[0] * is_odd
+            mask = sum(1 << row for row in rows)
+            # Stim keeps the errors of different layers apart, by their tags.
+            flips[mask] += error.args_copy()[0] * (1 - 2 * flips[mask])
+    return flips
+
+
+def _by_characters(flips: dict[int, float]) -> tuple[float, float]:
+    """The acceptance and the logical error, by a Fourier sum."""
+    subsets = np.arange(2 ** (CHECKS + 1))
+    means = np.ones(len(subsets))  # of the sign of each subset of the checks and the observable
+    for mask, probability in flips.items():
+        means *= 1 - 2 * probability * (np.bitwise_count(subsets & mask) % 2)
     acceptance, signed = means.reshape(2, -1).mean(axis=1)
     return acceptance, (1 - signed / acceptance) / 2
 
 
-if __name__ == "__main__":
-    for count in map(int, sys.argv[1:] or ["50"]):
-        start = time.process_time()
-        found = stages(mirrored(count))
-        listed = ", ".join(f"{name} {seconds:.1f} s" for name, seconds in found.items())
-        print(f"{count} layers: {listed}; {sum(found.values()):.1f} s in all")
-        print(f"  {time.process_time() - start:.1f} CPU s with the set-up and the check")
-        print(f"  at most {peak_bytes() / 2**30:.2f} GiB", flush=True)
+def learned_line(_: Path | None) -> Iterator[Row]:
+    """Rates, `mitigated` and the budget, from the Qiskit objects on."""
+    fewer = None
+    for layers in (50, 500):
+        seconds = stages(mirrored(layers))
+        total = sum(seconds.values())
+        remark = ", ".join(f"{name} {own:.1f} s" for name, own in seconds.items())
+        work = f"learned noise on 50 qubits, {layers} layers, cold"
+        row = Row(work, Timing(0, total, 0), total, remark=remark)
+        yield replace(row, peer="50 layers", peer_seconds=fewer) if fewer else row
+        fewer = total
+
+
+CASES = {"learned": learned_line}

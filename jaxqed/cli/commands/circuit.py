@@ -11,7 +11,16 @@ import stim
 
 import jaxqed
 from jaxqed.circuits.operations import Operation, rewritten, unroll
-from jaxqed.cli import advice, circuit_report, error_budget, hosts, options, output, subjects
+from jaxqed.cli import (
+    advice,
+    circuit_report,
+    error_budget,
+    hosts,
+    mitigation,
+    options,
+    output,
+    subjects,
+)
 from jaxqed.cli.origins import Origin, origins
 from jaxqed.cli.pictures import picture, require_picture
 from jaxqed.errors import JaxqedError
@@ -21,7 +30,10 @@ from jaxqed.models.circuit.postselection import Selection
 from jaxqed.models.results import SampledRates, Tradeoff
 
 # For each method that is not exact, the options that it cannot answer.
-_REFUSED = {"estimate": {"sample", "expectations"}, "sample": {"budget", "expectations"}}
+_REFUSED = {
+    "estimate": {"sample", "expectations", "mitigated"},
+    "sample": {"budget", "expectations", "mitigated"},
+}
 
 
 def register(commands: Any) -> None:
@@ -40,6 +52,11 @@ def register(commands: Any) -> None:
         "--tradeoff",
         action="store_true",
         help="give acceptance and error at each cut on the gap",
+    )
+    parser.add_argument(
+        "--mitigated",
+        action="store_true",
+        help="compare checks, probabilistic error cancellation (PEC) and both",
     )
     parser.add_argument(
         "--sample", type=int, metavar="N", help="sample N shots, for too many decoded detectors"
@@ -77,6 +94,7 @@ def run(args: argparse.Namespace) -> None:
         model = subjects.estimated(args, whole)
     if args.expectations:
         model = _with_rates(whole, noise)
+    mitigated = mitigation.find(whole, noise) if args.mitigated else None
     budget = error_budget.find_budget(args, model, noise)
     if args.sample is not None:
         result, curve = _sampled(args, whole, noise)
@@ -98,6 +116,7 @@ def run(args: argparse.Namespace) -> None:
     if args.json:
         result = {"file": args.subject, "noise": noise, **result, **shots, "notes": notes}
         result |= _description(args, whole)
+        result |= {"mitigated": mitigation.as_json(mitigated)} if mitigated else {}
         result |= {"tradeoff": circuit_report.curve_steps(curve)} if curve else {}
         result |= {"budget": error_budget.budget_json(budget, args.worst, gates)} if budget else {}
         output.print_json(result)
@@ -108,6 +127,8 @@ def run(args: argparse.Namespace) -> None:
         output.say(text)
     advice.say_shots(args, shots)
     circuit_report.print_failures(result)
+    if mitigated:
+        mitigation.print_choices(mitigated, result["logical_error"])
     if curve:
         circuit_report.print_curve(curve)
     if budget:
@@ -166,7 +187,7 @@ def _exact(
 
 def _can_estimate(args: argparse.Namespace, model: CircuitModel) -> bool:
     """Whether this command is sure to be taken with --estimate added."""
-    if args.expectations or (args.tradeoff and model.decoder is None):
+    if args.expectations or args.mitigated or (args.tradeoff and model.decoder is None):
         return False
     return model.evaluator.source.obstacle is None and not model.evaluator.selection.values
 

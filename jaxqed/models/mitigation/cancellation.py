@@ -5,11 +5,11 @@ rate R multiplies the shots by exp(4 R). What remains is the same model without 
 summed like any other, so a small error keeps its digits. docs/mitigation.md has the conventions.
 """
 
-import weakref
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,8 @@ import numpy as np
 from jaxqed.arguments import Noise, is_traced, nan_unless
 from jaxqed.engine.problem import Channel, Mask
 from jaxqed.engine.progress import Listener, Progress, reporting
+from jaxqed.engine.sharing import runs_at_once, standard
+from jaxqed.engine.state import State
 from jaxqed.errors import JaxqedError
 from jaxqed.faults.pauli import TableSource
 from jaxqed.faults.source import Point, Posed, Question
@@ -30,6 +32,19 @@ from jaxqed.models.mitigation.flips import IndependentFlips, kinds_of
 from jaxqed.models.precision import underflow, warn_of_rounding
 from jaxqed.models.results import MitigatedRates
 from jaxqed.noise.weights import disjoint
+
+
+class _Cancelled(NamedTuple):
+    weights: jax.Array  # of the table's cases, and then of the flips that may remain
+    rate: jax.Array  # the total of the cancelled flips
+    unchecked_rate: jax.Array  # the same for PEC alone
+    undefined: jax.Array  # as in `FlipRates`
+
+
+class _Found(NamedTuple):
+    rates: MitigatedRates
+    undefined: jax.Array
+    underflow: jax.Array
 
 
 class _Remaining(TableSource):
@@ -80,32 +95,51 @@ class Cancellation:
         self._outcomes = RawOutcomes(remaining, rows)
         self._unchecked = IndependentFlips(kind.within(judged) for kind in kinds)
 
-    def rates(self, settings: Settings, listener: Listener | None) -> dict[str, jax.Array]:
-        """The fields of `MitigatedRates`, and doubts."""
+    def cancel(self, settings: Settings) -> _Cancelled:
         cases = disjoint(self._noise.table, self._noise.written(settings))
         flips = self._flips(cases)
         # Removing a flip of negative probability would only add errors, so it stays.
         is_cancelled = self._is_undetected & self._flips.is_positive(flips.rates)
-        cancelled_rate = jnp.where(is_cancelled, flips.rates, 0).sum()
         remaining_rates = jnp.where(is_cancelled, 0, flips.rates)[self._may_remain]
         weights = [cases * self._is_left_alone, -jnp.expm1(-2 * remaining_rates) / 2]
-        state = self._outcomes.verdicts(Point(jnp.concatenate(weights)), listener)
-        acceptance = state.register.sum() * state.weight
-        error = wrong_share(state.register) if self._has_observables else jnp.full((), jnp.nan)
-
         # PEC alone does remove a negative flip, but its inverse is plain noise and costs no shots.
         unchecked = self._unchecked(cases)
-        unchecked_rate = jnp.where(self._unchecked.is_positive(unchecked.rates), unchecked.rates, 0)
-        undefined = jnp.maximum(flips.undefined, unchecked.undefined)
-        found = {
-            "acceptance": acceptance,
-            "logical_error": error,
-            "overhead": jnp.exp(4 * cancelled_rate) / acceptance,
-            "pec_overhead": jnp.exp(4 * unchecked_rate.sum()),
-        }
-        is_valid = (undefined < 0) & ~jnp.isnan(cases.sum())
-        found = {name: nan_unless(is_valid, value) for name, value in found.items()}
-        return found | {"undefined": undefined, "underflow": underflow(error, cases.max(initial=0))}
+        is_costly = self._unchecked.is_positive(unchecked.rates)
+        return _Cancelled(
+            weights=jnp.concatenate(weights),
+            rate=jnp.where(is_cancelled, flips.rates, 0).sum(),
+            unchecked_rate=jnp.where(is_costly, unchecked.rates, 0).sum(),
+            undefined=jnp.maximum(flips.undefined, unchecked.undefined),
+        )
+
+    def rates(self, settings: Settings, listener: Listener | None) -> _Found:
+        """In stages, so that noise that has values now is summed by the program of the rates."""
+        cancelled = jitted(Cancellation.cancel, self)(settings)
+        weights = standard(cancelled.weights) if runs_at_once(settings) else cancelled.weights
+        state = self._outcomes.verdicts(Point(weights), listener)
+        return _read_off(state, cancelled, self._has_observables)
+
+
+@partial(jax.jit, static_argnames="has_observables")
+def _read_off(state: State, cancelled: _Cancelled, has_observables: bool) -> _Found:
+    acceptance = state.register.sum() * state.weight
+    error = wrong_share(state.register) if has_observables else jnp.full((), jnp.nan)
+    rates = MitigatedRates(
+        acceptance=acceptance,
+        logical_error=error,
+        overhead=jnp.exp(4 * cancelled.rate) / acceptance,
+        pec_overhead=jnp.exp(4 * cancelled.unchecked_rate),
+    )
+    is_valid = (cancelled.undefined < 0) & ~jnp.isnan(cancelled.weights.sum())
+    return _Found(
+        rates=jax.tree.map(partial(nan_unless, is_valid), rates),
+        undefined=cancelled.undefined,
+        underflow=underflow(error, cancelled.weights.max(initial=0)),
+    )
+
+
+# Each lasts as long as its evaluator, and so must not refer to it.
+_cancellations: WeakKeyDictionary[ExactEvaluator, Cancellation] = WeakKeyDictionary()
 
 
 def mitigated(
@@ -117,23 +151,17 @@ def mitigated(
         raise _not_flips("free angles make its rotations coherent")
     if evaluator not in _cancellations:
         _cancellations[evaluator] = Cancellation(evaluator)
-    job = jitted(Cancellation.rates, _cancellations[evaluator])
-    found: dict[str, Any] = reporting(progress, partial(job, settings))
-    undefined = found.pop("undefined")
-    if not is_traced(undefined) and undefined >= 0:
-        table = evaluator.table
+    own = _cancellations[evaluator]
+    job = own.rates if runs_at_once(settings) else jitted(Cancellation.rates, own)
+    found = reporting(progress, partial(job, settings))
+    if not is_traced(found.undefined) and found.undefined >= 0:
+        place = evaluator.table.locations[evaluator.table.owner[int(found.undefined)]]
         raise JaxqedError(
-            f"The channel at {table.locations[table.owner[int(undefined)]]} flips some parity at "
-            "least half of the time, so it is no product of independent flips that PEC could "
-            "cancel one by one. Use weaker noise there."
+            f"The channel at {place} flips some parity at least half of the time, so it is no "
+            "product of flips that PEC could cancel one by one. Use weaker noise there."
         )
-    warn_of_rounding({"underflow": found.pop("underflow")})
-    return MitigatedRates(**found)
-
-
-# Each lasts as long as its evaluator, and so must not refer to it.
-_cancellations: weakref.WeakKeyDictionary[ExactEvaluator, Cancellation]
-_cancellations = weakref.WeakKeyDictionary()
+    warn_of_rounding({"underflow": found.underflow})
+    return found.rates
 
 
 def _pauli_source(evaluator: ExactEvaluator) -> TableSource:

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -227,3 +228,17 @@ LONG_CHAIN += "".join(f"M {q}\nOBSERVABLE_INCLUDE({q}) rec[-1]\n" for q in range
 def test_refusals_give_the_reason(text, options, noise, message):
     with pytest.raises(JaxqedError, match=message):
         of_text(text, **options).mitigated(noise)
+
+
+def test_the_command_says_which_is_cheaper(cli):
+    Path("both.stim").write_text(BY_HAND)
+    Path("alone.stim").write_text("X_ERROR(0.1) 0 1" + CHECKED_PAIR)
+    assert "Checks and PEC are cheaper: they need 78% of" in cli("circuit both.stim --mitigated")
+    assert "PEC alone is cheaper: it needs 90% of" in cli("circuit alone.stim --mitigated")
+    assert "as many shots" in cli("circuit both.stim --mitigated --postselect none")
+    assert "no number of shots" in cli("circuit alone.stim --mitigated --scale 5")
+    found = cli.json("circuit both.stim --mitigated")["mitigated"]
+    assert found.pop("cheaper") == "checks and PEC"
+    close([*found.values()], fields(of_text(BY_HAND).mitigated()))
+    assert "does not go with --estimate" in cli.error("circuit both.stim --mitigated --estimate")
+    assert "has none" in cli.error("circuit both.stim --mitigated --postselect D0,L0")
