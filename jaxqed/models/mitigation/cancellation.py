@@ -8,7 +8,7 @@ summed like any other, so a small error keeps its digits. docs/mitigation.md has
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import jax
@@ -26,7 +26,7 @@ from jaxqed.faults.source import Point, Posed, Question
 from jaxqed.faults.table import FaultTable
 from jaxqed.models.circuit.exact import ExactEvaluator
 from jaxqed.models.circuit.outcomes import RawOutcomes, wrong_share
-from jaxqed.models.compilation import jitted
+from jaxqed.models.compilation import follow_precision, jitted
 from jaxqed.models.interface import Settings
 from jaxqed.models.mitigation.flips import IndependentFlips, kinds_of
 from jaxqed.models.precision import underflow, warn_of_rounding
@@ -95,28 +95,36 @@ class Cancellation:
         self._outcomes = RawOutcomes(remaining, rows)
         self._unchecked = IndependentFlips(kind.within(judged) for kind in kinds)
 
-    def cancel(self, settings: Settings) -> _Cancelled:
-        cases = disjoint(self._noise.table, self._noise.written(settings))
-        flips = self._flips(cases)
+    def cancel(self, written: Any, xp: Any = jnp) -> _Cancelled:
+        """From each case's written probability, which may be padded."""
+        cases = disjoint(self._noise.table, written[: len(self._is_left_alone)])
+        flips = self._flips(cases, xp)
         # Removing a flip of negative probability would only add errors, so it stays.
         is_cancelled = self._is_undetected & self._flips.is_positive(flips.rates)
-        remaining_rates = jnp.where(is_cancelled, 0, flips.rates)[self._may_remain]
-        weights = [cases * self._is_left_alone, -jnp.expm1(-2 * remaining_rates) / 2]
+        remaining_rates = xp.where(is_cancelled, 0, flips.rates)[self._may_remain]
+        weights = [cases * self._is_left_alone, -xp.expm1(-2 * remaining_rates) / 2]
         # PEC alone does remove a negative flip, but its inverse is plain noise and costs no shots.
-        unchecked = self._unchecked(cases)
+        unchecked = self._unchecked(cases, xp)
         is_costly = self._unchecked.is_positive(unchecked.rates)
         return _Cancelled(
-            weights=jnp.concatenate(weights),
-            rate=jnp.where(is_cancelled, flips.rates, 0).sum(),
-            unchecked_rate=jnp.where(is_costly, unchecked.rates, 0).sum(),
-            undefined=jnp.maximum(flips.undefined, unchecked.undefined),
+            weights=xp.concatenate(weights),
+            rate=xp.where(is_cancelled, flips.rates, 0).sum(),
+            unchecked_rate=xp.where(is_costly, unchecked.rates, 0).sum(),
+            undefined=xp.maximum(flips.undefined, unchecked.undefined),
         )
 
     def rates(self, settings: Settings, listener: Listener | None) -> _Found:
-        """In stages, so that noise that has values now is summed by the program of the rates."""
-        cancelled = jitted(Cancellation.cancel, self)(settings)
-        weights = standard(cancelled.weights) if runs_at_once(settings) else cancelled.weights
-        state = self._outcomes.verdicts(Point(weights), listener)
+        """Noise that has values now is summed by the programs that circuits share."""
+        if not runs_at_once(settings):
+            cancelled = self.cancel(self._noise.written(settings))
+        else:
+            written = self._noise.padded_written(settings)
+            if is_traced(written):
+                cancelled = jitted(Cancellation.cancel, self)(written)
+            else:
+                cancelled = self.cancel(written, np)
+            cancelled = cancelled._replace(weights=standard(cancelled.weights))
+        state = self._outcomes.verdicts(Point(cancelled.weights), listener)
         return _read_off(state, cancelled, self._has_observables)
 
 
@@ -151,6 +159,7 @@ def mitigated(
         raise _not_flips("free angles make its rotations coherent")
     if evaluator not in _cancellations:
         _cancellations[evaluator] = Cancellation(evaluator)
+    follow_precision()
     own = _cancellations[evaluator]
     job = own.rates if runs_at_once(settings) else jitted(Cancellation.rates, own)
     found = reporting(progress, partial(job, settings))

@@ -7,15 +7,12 @@ has a rate on each mask that its cases span; `engine.estimation.spans` finds it,
 
 from collections import defaultdict
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxqed import gf2
-from jaxqed.engine.convolution import matmul
-from jaxqed.engine.estimation.spans import angles_of, odd_overlaps, span_of
+from jaxqed.engine.estimation.spans import angles_of, odd_overlaps, span_of, sum_by
 from jaxqed.engine.problem import Channel, Mask, independent
 from jaxqed.errors import TooLargeError
 
@@ -63,8 +60,8 @@ def kinds_of(channels: Iterable[Channel], possible: np.ndarray) -> list[Kind]:
 
 
 class FlipRates(NamedTuple):
-    rates: jax.Array  # of each mask
-    undefined: jax.Array  # the first case of a channel that is no product of flips, or -1
+    rates: Any  # of each mask
+    undefined: Any  # the first case of a channel that is no product of flips, or -1
 
 
 class _Spans(NamedTuple):
@@ -107,28 +104,28 @@ class IndependentFlips:
         for size, spans in self._spans.items():
             self.may_be_negative[spans.flips] |= size > 2
 
-    def __call__(self, cases: jax.Array) -> FlipRates:
-        """From the probability that each case of the table occurs."""
-        rates = jnp.zeros(len(self.masks))
-        undefined = jnp.array(-1)
+    def __call__(self, cases: Any, xp: Any) -> FlipRates:
+        """From the probability that each case of the table occurs. `xp` is NumPy on the host."""
+        rates = xp.zeros(len(self.masks))
+        undefined = xp.array(-1)
         for size, spans in self._spans.items():
-            slots = jax.ops.segment_sum(cases[spans.cases], spans.slots, len(spans.firsts) * size)
+            slots = sum_by(spans.slots, cases[spans.cases], len(spans.firsts) * size, xp)
             slots = slots.reshape(-1, size)
             if size == 2:
-                own = _rate_of_flip(slots[:, 1])
+                own = _rate_of_flip(slots[:, 1], xp)
             else:
-                own = angles_of(slots, jnp).angles
-                firsts = jnp.where(_lacks_logarithm(slots), spans.firsts, -1)
-                undefined = jnp.maximum(undefined, firsts.max())
-            rates = rates.at[spans.flips.ravel()].add(own)
+                own = angles_of(slots, xp).angles
+                firsts = xp.where(_lacks_logarithm(slots), spans.firsts, -1)
+                undefined = xp.maximum(undefined, firsts.max())
+            rates = rates + sum_by(spans.flips.ravel(), own, len(self.masks), xp)
         return FlipRates(rates, undefined)
 
-    def is_positive(self, rates: jax.Array) -> jax.Array:
+    def is_positive(self, rates: Any) -> Any:
         """A rate of 0 counts by the way that it leaves zero noise, so that derivatives are right.
 
         That is upwards if a case has its mask, and else downwards, by the products of two cases.
         """
-        return jnp.where(self.is_direct, rates >= 0, rates > 0)
+        return (rates > 0) | ((rates == 0) & self.is_direct)
 
 
 def _spans_of(size: int, kinds: list[tuple[Kind, list[int], list[int]]]) -> _Spans:
@@ -147,15 +144,15 @@ def _spans_of(size: int, kinds: list[tuple[Kind, list[int], list[int]]]) -> _Spa
     return _Spans(*(np.array(own, np.int32) for own in (firsts, flips, cases, slots)))
 
 
-def _rate_of_flip(probability: jax.Array) -> jax.Array:
+def _rate_of_flip(probability: Any, xp: Any) -> Any:
     """-log|1 - 2p| / 2. Past 1/2, it is a certain flip, which is free to undo, and one of 1 - p."""
-    lesser = jnp.where(probability > 0.5, 1 - probability, probability)
+    lesser = xp.where(probability > 0.5, 1 - probability, probability)
     is_fair = lesser == 0.5
-    return jnp.where(is_fair, jnp.inf, -jnp.log1p(-2 * jnp.where(is_fair, 0, lesser)) / 2)
+    return xp.where(is_fair, xp.inf, -xp.log1p(-2 * xp.where(is_fair, 0, lesser)) / 2)
 
 
-def _lacks_logarithm(slots: jax.Array) -> jax.Array:
+def _lacks_logarithm(slots: Any) -> Any:
     """For each channel, whether it flips some parity at least half of the time."""
     coordinates = np.arange(slots.shape[1])
-    flipped = matmul(slots, odd_overlaps(coordinates, coordinates))
-    return flipped.max(1) >= 0.5 - _FAIR_WITHIN * jnp.finfo(slots.dtype).eps
+    flipped = slots @ odd_overlaps(coordinates, coordinates)
+    return flipped.max(1) >= 0.5 - _FAIR_WITHIN * np.finfo(slots.dtype).eps
