@@ -28,7 +28,7 @@ import matplotlib
 from jaxqed.cli.main import run
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
 _BLOCK = re.compile(r"^ *```(\w*) ?(\S*) *\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
 
 

@@ -15,14 +15,23 @@ from tests.reference import values
 from tests.support import close, named
 
 TEXT = "\n\n".join(page.read_text(encoding="utf-8") for page in manual.PAGES)
+TUTORIAL = manual.ROOT / "docs" / "tutorial.md"
+QUICK_PAGES = [page for page in manual.PAGES if manual.examples(page) and page != TUTORIAL]
 
 
-@pytest.mark.parametrize(
-    "page", [*filter(manual.examples, manual.PAGES)], ids=lambda page: page.name
-)
+@pytest.mark.parametrize("page", QUICK_PAGES, ids=lambda page: page.name)
 def test_examples_print_what_they_show(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert manual.run_page(page) == []
+
+
+@pytest.mark.slow
+def test_the_tutorial(tmp_path, monkeypatch):
+    """It needs the `docs` extra, for qiskit-paulice."""
+    monkeypatch.chdir(tmp_path)
+    assert manual.run_page(TUTORIAL) == []
+    shown = re.findall(r"\]\(images/(.*?)\)", TUTORIAL.read_text(encoding="utf-8"))
+    assert {picture.name for picture in tmp_path.glob("*.png")} == set(shown)
 
 
 @pytest.mark.parametrize(

@@ -222,6 +222,7 @@ LONG_CHAIN += "".join(f"M {q}\nOBSERVABLE_INCLUDE({q}) rec[-1]\n" for q in range
         ("S[T] 0\n" + BY_HAND, {}, None, r"fixed set .* S\[T\] 0 is no Clifford"),
         ("I[R_Z(theta=0.5*pi)] 0\n" + BY_HAND, {}, {"angles": [0.1]}, "free angles"),
         ("H 0\nM 0\nOBSERVABLE_INCLUDE(0) rec[-1]", {}, None, "L0 is not deterministic"),
+        ("CZ 0 1\n" + BY_HAND, {"leak": 0.01}, None, "fixed set .* leak"),
         (LONG_CHAIN, {}, None, r"spans 2\^11 masks"),
     ],
 )
