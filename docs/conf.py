@@ -35,7 +35,15 @@ def list_other_pages(_: Sphinx, name: str, source: list[str]) -> None:
         source[0] = re.sub(r"(?m)^\*$", "\n".join(sorted(others)), source[0])
 
 
+def skip_tuple_fields(
+    _: Sphinx, kind: str, name: str, member: object, *rest: object
+) -> bool | None:
+    """A named tuple's fields are described under its Attributes."""
+    return str(member.__doc__).startswith("Alias for field") or None
+
+
 def setup(app: Sphinx) -> None:
+    app.connect("autodoc-skip-member", skip_tuple_fields)
     app.connect("source-read", list_other_pages)
     for language in ("csv", "stim"):
         app.add_lexer(language, TextLexer)

@@ -20,7 +20,7 @@ from jaxqed.errors import JaxqedError, shorten
 class Code:
     """A stabilizer code, with k commuting logicals that fix its basis.
 
-    A Pauli is a string such as "XZZXI", "-XZZX_" or "X0*Z1", or a `stim.PauliString`.
+    A Pauli is a string such as `"XZZXI"`, `"-XZZX_"` or `"X0*Z1"`, or a `stim.PauliString`.
 
     Args:
         stabilizers: The Paulis that a check measures. They may be signed and redundant.

@@ -88,7 +88,7 @@ def intervals(
 
 @checks_classes
 def transient(model: CycleModel, strengths: Iterable[float], ax: Axes | None = None) -> Axes:
-    """|h(0) - h(1)| under check noise, gate noise and both, beside the first-order prediction.
+    """`|h(0) - h(1)|` under check noise, gate noise and both, beside the first-order prediction.
 
     Args:
         model: The cycle.
