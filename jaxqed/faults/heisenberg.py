@@ -117,6 +117,9 @@ def is_probed_reset(op: Operation) -> bool:
 class Walk:
     """The factors of a circuit whose noise is replaced by `Probes`.
 
+    A *probe* is one numbered Pauli error or flipped result, and a channel's cases are products of
+    its probes. The walk only notes how each would change a term's sign.
+
     Bit i of a form is the u of `rows[i]`, and the branch bits follow. With `free_angles`, a
     rotation by a multiple of pi/2 has a branch too, so that its angle can vary.
 
@@ -205,8 +208,9 @@ class Walk:
 
     def _parity(self, op: Operation, row: int) -> None:
         """(-1)^(u D) is a factor (-1)^(u m) for each result m in D, and Z^u for each Pauli."""
-        u = self._u.get(row, 0)
-        self.places[u.bit_length() - 1] = self._place
+        u = self._u.get(row, 0)  # 0 for a row that is not asked about, which is then summed out
+        if u:
+            self.places[u.bit_length() - 1] = self._place
         for target in op.targets:
             if target.startswith("rec"):
                 self._records[self._measurement(target)] ^= u

@@ -178,6 +178,7 @@ def signed_table(
         constants += weights.values()
     first += len(constants)
 
+    # To ask for a required parity to be 1 is to flip the form of its u.
     asking = [
         _Factor(walk.places.get(bit, 0), (free(1 << bit),), (1,), first + bit - keep)
         for bit in range(keep, len(rows))

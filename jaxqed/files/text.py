@@ -1,4 +1,4 @@
-"""The one place where a file's bytes become text."""
+"""How the bytes of an input file become text. A sweep reads its own output itself."""
 
 import codecs
 import os

@@ -1,4 +1,4 @@
-"""What every model offers. Studies, optimisers, plots and commands ask for nothing else."""
+"""What every model offers, which is all that a sweep or an error budget asks of it."""
 
 import hashlib
 import math

@@ -16,7 +16,8 @@ survived so far. Its *score* is its weight times an *outlook*, a guess of what f
 cost. It survives with probability min(1, score / threshold). So the expected weight of every
 finished set is the product of its odds, however poor the guess.
 
-docs/methods/estimates.md follows a search by hand.
+Flips of one *site* exclude each other, so a set takes at most one. The sets found here have two
+flips or more. docs/methods/estimates.md follows a search by hand.
 """
 
 from functools import partial
