@@ -299,9 +299,8 @@ def _initializer() -> Callable[[int], None]:
 def _worker_count(executor: Any) -> int:
     """`Executor` has no word for it. These are Dask's, mpi4py's and the standard library's."""
     if hasattr(client := getattr(executor, "_client", None), "nthreads"):
-        count = sum(client.nthreads().values())  # type: ignore[union-attr]
-    else:
-        count = getattr(executor, "num_workers", None) or getattr(executor, "_max_workers", None)
+        return sum(client.nthreads().values()) or _ASSUMED_WORKERS  # type: ignore[union-attr]
+    count = getattr(executor, "num_workers", None) or getattr(executor, "_max_workers", None)
     return count or _ASSUMED_WORKERS
 
 

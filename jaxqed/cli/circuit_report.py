@@ -23,6 +23,8 @@ def rows(model: CircuitModel, result: dict[str, Any]) -> Iterator[tuple[str, Any
     if model.min_gap:
         kept += ", and whose gap is large enough"
     yield "acceptance", result["acceptance"], kept
+    if "acceptance_error" in result:
+        yield "acceptance error", result["acceptance_error"], "its standard error"
     yield "discard", result["discard"], "all other shots"
     yield "logical error", result["logical_error"], f"accepted shots with any observable {wrong}"
     if "standard_error" in result:
@@ -58,18 +60,18 @@ def _on_method(result: dict[str, Any]) -> Iterator[str]:
 
 def _on_decoding(args: argparse.Namespace, model: CircuitModel) -> Iterator[str]:
     others = model.detectors - len(model.postselected)
+    subject = "The other detector is" if others == 1 else f"The other {others} detectors are"
     if model.decoder is None:
         if others:
             yield (
-                f"The other {others} detectors are summed out and nothing was decoded, so the "
-                "logical error is the undecoded one of the raw observables. To decode them, use "
-                "--decoder."
+                f"{subject} summed out and nothing was decoded, so the logical error is the "
+                "undecoded one of the raw observables. To decode, use --decoder."
             )
         return
     if others:
         yield (
-            f"The other {others} detectors are decoded ({model.decoder}). The decoder is built for "
-            "the written noise, and stays fixed as the noise varies."
+            f"{subject} decoded ({model.decoder}). The decoder is built for the written noise, and "
+            "stays fixed as the noise varies."
         )
     elif model.detectors:
         chosen = args.postselect is not None or args.postselect_if is not None
@@ -135,6 +137,8 @@ def print_curve(curve: Tradeoff) -> None:
     for name in ("standard_error", "errors"):
         if name in steps:
             columns[name.replace("_", " ")] = steps[name]
+    if "reliable" in steps:
+        columns["reliable"] = ["yes" if trusted else "no" for trusted in steps["reliable"]]
     output.table(list(columns), zip(*columns.values(), strict=True))
 
 

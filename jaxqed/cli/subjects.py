@@ -1,6 +1,7 @@
 """The models and the noise that a command's options describe."""
 
 import argparse
+import math
 import os
 import re
 from typing import Any
@@ -210,7 +211,8 @@ def estimated(args: argparse.Namespace, model: CircuitModel) -> Any:
         return model
 
     def heard(error: float) -> None:
-        announce(f"estimating; the relative error so far is {100 * error:.3g}%")
+        bar = f"; the relative error so far is {100 * error:.3g}%" if math.isfinite(error) else ""
+        announce(f"estimating{bar}")
 
     noise = {key: parse_values(text, key)[0] for key, text in given_noise(args).items()}
     found = model.estimated(seed=args.seed or 0, noise=noise, progress=heard, **options)

@@ -77,7 +77,7 @@ class SinterDecoder:
                 f"of shape {shapes[0]}, or {shapes[1]} with a byte for discards"
             )
         flips = np.unpackbits(answer[:, :width], 1, self._observables, "little").view(bool)
-        return flips, answer[:, width:].any(1)
+        return flips, np.asarray(answer[:, width:].any(1))
 
     def _through_files(self, bits: np.ndarray, width: int) -> np.ndarray:
         """Files have no byte for discards, and sinter reads no further than it expects to."""

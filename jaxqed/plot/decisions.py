@@ -158,7 +158,8 @@ def tradeoff(result: Tradeoff, ax: Axes | None = None, **style: Any) -> Axes:
     """The logical error against the shots kept, as those with a small gap are rejected.
 
     A sampled curve gets bars for its 95% intervals, and an estimated one for its standard errors.
-    Entries with no error are left out, since the axis is logarithmic.
+    Entries that are not `reliable` are crossed. Those with no error are left out, since the axis
+    is logarithmic.
 
     Args:
         result: From the `tradeoff` of a model, of an estimate, or of a sampled result.
@@ -193,6 +194,10 @@ def tradeoff(result: Tradeoff, ax: Axes | None = None, **style: Any) -> Axes:
         barred = _distinct_points(kept, errors, across=15, in_a_decade=4)
         bars: dict[str, Any] = {"fmt": "none", "color": line.get_color(), "capsize": 2}
         ax.errorbar(kept[barred], errors[barred], lengths[:, barred], **bars)
+    reliable = np.broadcast_to(getattr(result, "reliable", True), kept.shape)
+    if len(doubtful := shown[~reliable[shown]]):
+        ax.plot(kept[doubtful], errors[doubtful], "x", color="grey", label="not reliable")
+        ax.legend()
     ax.set(xlabel="acceptance", ylabel=canvas.label("logical_error"))
     ax.set(yscale="log" if len(shown) else "linear")
     return ax

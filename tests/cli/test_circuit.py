@@ -249,12 +249,54 @@ def test_a_rule_beside_names_with_values(cli):
         ("--decoder matching --min-gap high", "60dB"),
         ("--sample 9 --tradeoff", "needs a decoder"),
         ("--sample 9 --plot p.png", "Add --tradeoff"),
+        ("--estimate --tradeoff --decoder matching", "Decode with 'gap-matching'"),
         ("--postselect none --postselect-if 1", "Keep one"),
         ("--postselect L0=2", "Cannot post-select"),
     ],
 )
 def test_options_that_do_not_fit(cli, options, message):
     assert message in cli.error(f"circuit three.stim {options}")
+
+
+@pytest.mark.parametrize("option", ["--decoder optimal", "--estimate"])
+def test_means_alone_do_not_go_with(cli, option):
+    Path("random.stim").write_text("H 0\nM(0.1) 0\nOBSERVABLE_INCLUDE(0) rec[-1]")
+    message = cli.error(f"circuit random.stim --expectations {option}")
+    assert f"leave out {option.split()[0]}" in message and "--expectations" not in message
+
+
+@pytest.mark.slow
+def test_a_chosen_value_is_kept_by_budgets_and_fits(cli):
+    """L1 is 1 in a tenth of the shots. L0 has only a mean, so the command rebuilds the model."""
+    includes = "OBSERVABLE_INCLUDE(0) rec[-2]\nOBSERVABLE_INCLUDE(1) rec[-1]"
+    Path("r.stim").write_text(f"H 0\nX_ERROR(0.1) 1\nM 0 1\n{includes}")
+    found = cli.json("circuit r.stim --expectations --postselect L1=1 --budget")
+    close([found["acceptance"], *found["expectations"]], [0.1, 0, -1], 1e-9, 1e-15)
+    close(found["budget"]["discard"]["classes"]["X_ERROR"], -0.1 / 0.9)
+    Path("counts.csv").write_text("shots,accepted\n1000,200\n")
+    close(cli.json("fit three.stim counts.csv --postselect L0=1")["noise"]["scale"], 2, 1e-4)
+
+
+@pytest.mark.slow
+def test_an_estimated_tradeoff(cli):
+    """With flips of 1%, three bits that agree have a gap of 60 dB, and any others one of 20 dB."""
+    Path("weak.stim").write_text(THREE.replace("0.1", "0.01"))
+    command = "circuit weak.stim --postselect none --decoder gap-matching --min-gap 30dB --estimate"
+    found = cli.json(f"{command} --tradeoff --expectations --plot curve.svg")
+    agreeing = 0.99**3 + 0.01**3
+    close(found["logical_error"], 0.01**3 / agreeing, 0, 5 * found["standard_error"])
+    close(found["acceptance"], agreeing, 0, 5 * found["acceptance_error"])
+    close(found["expectations"], [1 - 2 * found["logical_error"]])
+    curve = found["tradeoff"]
+    close(curve["logical_error"][0], 3e-4 - 2e-6, 0, 5 * curve["standard_error"][0])
+    assert "LineCollection" in Path("curve.svg").read_text()  # the error bars
+    assert "standard error  reliable" in cli(f"{command} --tradeoff")
+
+
+@pytest.mark.slow
+def test_the_sources_remarks_are_among_the_notes(cli):
+    Path("tilted.stim").write_text("R_X(0.4) 0\nM(0.01) 0\nDETECTOR rec[-1]")
+    assert any("Even without noise" in text for text in cli.json("circuit tilted.stim")["notes"])
 
 
 def test_a_long_job_names_the_estimate_only_where_it_works(cli, monkeypatch):

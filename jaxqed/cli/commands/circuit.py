@@ -23,6 +23,7 @@ from jaxqed.cli import (
 )
 from jaxqed.cli.origins import Origin, origins
 from jaxqed.cli.pictures import picture, require_picture
+from jaxqed.decoders.protocol import checked_gap
 from jaxqed.errors import JaxqedError
 from jaxqed.faults.source import UndecidedError
 from jaxqed.models.circuit.model import CircuitModel
@@ -31,9 +32,11 @@ from jaxqed.models.results import SampledRates, Tradeoff
 
 # For each method that is not exact, the options that it cannot answer.
 _REFUSED = {
-    "estimate": {"sample", "expectations", "mitigated"},
+    "estimate": {"sample", "mitigated"},
     "sample": {"budget", "expectations", "mitigated"},
 }
+# The options that need the observables' errors, and not only their means.
+_NEED_ERRORS = ("decoder", "min_gap", "estimate", "tradeoff", "mitigated")
 
 
 def register(commands: Any) -> None:
@@ -76,6 +79,11 @@ def _require_compatible(args: argparse.Namespace) -> None:
             raise JaxqedError(
                 f"With --{method}, a trade-off needs a decoder. Add --decoder gap-matching."
             )
+    if args.estimate and args.tradeoff and not _estimate_has_gaps(args):
+        raise JaxqedError(
+            f"An estimated trade-off needs a gap for each shot, and {args.decoder!r} reports "
+            "none. Decode with 'gap-matching' instead."
+        )
     if {"sample", "plot"} <= given and not args.tradeoff:
         raise JaxqedError("Of samples, only the trade-off is plotted. Add --tradeoff.")
     if "plot" in given and (args.distributed or args.coordinator) and not args.budget:
@@ -84,15 +92,35 @@ def _require_compatible(args: argparse.Namespace) -> None:
         raise JaxqedError("Exact rates need no seed. Leave --seed out.")
 
 
+def _estimate_has_gaps(args: argparse.Namespace) -> bool:
+    """A cut gives any decoder the true gaps. Known here, this saves a whole search."""
+    has_cut = bool(checked_gap(args.min_gap))
+    return has_cut or (args.decoder or "").lower() in ("optimal", "gap-matching")
+
+
 def run(args: argparse.Namespace) -> None:
     require_picture(args.plot)
     _require_compatible(args)
     hosts.join(args)
+    try:
+        _answer(args)
+    except UndecidedError:
+        wanting = [f"--{name.replace('_', '-')}" for name in _NEED_ERRORS if getattr(args, name)]
+        if not (args.expectations and wanting):
+            raise
+        # The error's own remedy is --expectations, which is given already.
+        raise JaxqedError(
+            "The observables have no joint noiseless value, so they have means but no errors. "
+            f"For the means, leave out {' and '.join(wanting)}."
+        ) from None
+
+
+def _answer(args: argparse.Namespace) -> None:
     whole = subjects.load_circuit(args)
     noise = subjects.load_noise(args, whole)
     with output.interruptible():
         model = subjects.estimated(args, whole)
-    if args.expectations:
+    if args.expectations and not args.estimate and args.decoder is None:
         model = _with_rates(whole, noise)
     mitigated = mitigation.find(whole, noise) if args.mitigated else None
     budget = error_budget.find_budget(args, model, noise)
@@ -172,7 +200,7 @@ def _exact(
     args: argparse.Namespace, model: CircuitModel, rated: CircuitModel, noise: dict[str, float]
 ) -> dict[str, Any]:
     cost = model.cost()
-    hint = "--estimate gives the rates with an error bar, at any width"
+    hint = "--estimate may be quicker, and gives an error bar"
     job = partial(rated.rates, noise)
     rates = output.watched("rates", cost, job, hint if _can_estimate(args, model) else "")
     each = [rates.logical_error] * model.observables * (rated is model)
@@ -187,7 +215,7 @@ def _exact(
 
 def _can_estimate(args: argparse.Namespace, model: CircuitModel) -> bool:
     """Whether this command is sure to be taken with --estimate added."""
-    if args.expectations or args.mitigated or (args.tradeoff and model.decoder is None):
+    if args.expectations or args.mitigated or (args.tradeoff and not _estimate_has_gaps(args)):
         return False
     return model.evaluator.source.obstacle is None and not model.evaluator.selection.values
 
@@ -206,6 +234,10 @@ def _sampled(
 
 def _estimate(args: argparse.Namespace, model: Any, noise: dict[str, float]) -> dict[str, Any]:
     result = {"method": "estimate", **vars(model.rates(noise))}
+    if model.observables > 1:
+        result["observable_errors"] = model.observable_errors(noise).tolist()
+    if args.expectations:
+        result["expectations"] = model.expectations(noise).tolist()
     if args.decoder is not None:
         return result
     result["fault_distance"] = model.fault_distance
@@ -214,8 +246,6 @@ def _estimate(args: argparse.Namespace, model: Any, noise: dict[str, float]) -> 
         {"share": found.share, "locations": [*map(str, found.locations)]}
         for found in model.failing_sets(args.worst)
     ]
-    if model.observables > 1:
-        result["observable_errors"] = model.observable_errors(noise).tolist()
     return result
 
 

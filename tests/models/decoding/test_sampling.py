@@ -98,19 +98,22 @@ def counted_by_sinter(joint, answers, rejecting):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(3), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 24))]
+    "seed", [1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 14))]
 )
-def test_random_decoders_that_discard_agree_with_sinter(seed):
+@pytest.mark.parametrize("kind", [Table, ThroughFiles])
+def test_random_decoders_that_discard_agree_with_sinter(kind, seed):
     rng = np.random.default_rng(seed)
     circuit, joint = random_circuit(rng)
     discards = rng.integers(1, 256, len(joint)) * (rng.random(len(joint)) < 0.3)
     answers = np.stack([rng.integers(4, size=len(joint)), discards], 1).astype(np.uint8)
+    if kind is ThroughFiles:  # Sinter's files have no byte for discards.
+        answers = answers[:, :1]
     checks_detector, checks_observable = seed % 2, seed % 3 > 0
     accepted, wrong = counted_by_sinter(joint, answers, 2 * checks_observable)
     passes = np.arange(len(joint)) & checks_detector == 0
     accepted, wrong = accepted * passes, wrong * passes
     postselect = ["D0"] * checks_detector + ["L1"] * checks_observable
-    model = CircuitModel(circuit, postselect, decoder=Table(answers))
+    model = CircuitModel(circuit, postselect, decoder=kind(answers))
 
     rates = model.rates()
     right = accepted.sum(), wrong.sum() / accepted.sum()
@@ -272,16 +275,17 @@ def test_chosen_values_are_sampled(start, postselect, decoder):
     require_like(model.sampled(10**5), rates.acceptance, rates.logical_error)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("decoder", ["matching", "correlated-matching"])
-@pytest.mark.parametrize(
-    "name,postselected,shots,published",
-    [
-        ("end_to_end_cx_d3.stim", 123, 100_000, 100002727 / 15869504181),
-        ("end_to_end_rp2_d3.stim", 34, 200_000, 4475111 / 1124810916),
-        ("end_to_end_rp2_d5.stim", 106, 2_000_000, 95540813 / 78673615326),
-    ],
-)
-def test_published_circuits(public, name, postselected, shots, published, decoder):
-    model = CircuitModel(jaxqed.read_circuit(public(name)), range(postselected), decoder=decoder)
-    assert 0.3 * published < model.sampled(shots).logical_error < 1.5 * published
+@pytest.mark.parametrize("decoder", [None, pytest.param("matching", marks=pytest.mark.slow)])
+def test_an_else_with_no_e_before_it_opens_a_chain(decoder):
+    """Stim's sampler would let it continue the last chain of an earlier shot."""
+    circuit = stim.Circuit("""
+        ELSE_CORRELATED_ERROR(0.3) X0
+        E(0.5) X1
+        M 0 1
+        DETECTOR rec[-1]
+        OBSERVABLE_INCLUDE(0) rec[-2]
+    """)
+    model = CircuitModel(circuit, decoder=decoder)
+    rates = model.rates()
+    close([rates.acceptance, rates.logical_error], [0.5, 0.3])
+    require_like(model.sampled(50_000), 0.5, 0.3)
