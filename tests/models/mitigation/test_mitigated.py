@@ -176,6 +176,35 @@ def test_a_flip_of_negative_probability_is_left(noise):
     close(fields(model.mitigated()), [acceptance, 0, 1 / acceptance, pec], atol=1e-14)
 
 
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 30))]
+)
+def test_sparse_channels_agree_with_a_decomposition_of_the_whole_noise(seed):
+    """Bit 0 is checked, and bits 1 and 2 are observables. Some flips here are negative."""
+    random = np.random.default_rng(seed)
+    outcomes = np.arange(8)
+    is_odd = np.bitwise_count(outcomes[:, None] & outcomes) % 2
+    signs = 1.0 - 2 * is_odd
+    circuit = stim.Circuit()
+    means = np.ones(8)  # of the sign of each parity
+    for a, b in ((0, 1), (2, 0)):
+        cases = random.uniform(0, 0.04, 15) * (random.random(15) < 0.3)
+        circuit.append("PAULI_CHANNEL_2", [a, b], cases)
+        paulis = list(itertools.product("IXYZ", repeat=2))[1:]
+        flipped = [(first in "XY") << a | (second in "XY") << b for first, second in paulis]
+        means *= 1 - 2 * is_odd[:, flipped] @ cases
+    circuit += stim.Circuit("M 0 1 2\nDETECTOR rec[-3]")
+    circuit += stim.Circuit("OBSERVABLE_INCLUDE(0) rec[-2]\nOBSERVABLE_INCLUDE(1) rec[-1]")
+
+    rates = np.append(0, np.linalg.solve(-2.0 * is_odd[1:, 1:], np.log(means[1:])))
+    cancelled = np.maximum(rates, 0) * (outcomes % 2 == 0)
+    accepted = (signs @ np.exp(-2.0 * is_odd @ (rates - cancelled)) / 8)[::2]
+    unchecked = np.maximum(rates.reshape(4, 2).sum(1)[1:], 0)
+    wanted = [accepted.sum(), accepted[1:].sum() / accepted.sum()]
+    wanted += [np.exp(4 * cancelled.sum()) / accepted.sum(), np.exp(4 * unchecked.sum())]
+    close(fields(CircuitModel(circuit).mitigated()), wanted, atol=1e-14)
+
+
 def test_flips_of_half_and_more():
     model = of_text("X_ERROR(0.5) 1" + CHECKED_PAIR)
     assert fields(model.mitigated()) == [1, 0, np.inf, np.inf]
