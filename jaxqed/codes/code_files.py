@@ -13,7 +13,7 @@ from jaxqed.codes import layouts, parsing
 from jaxqed.codes.parsing import PauliLike
 from jaxqed.errors import JaxqedError, shorten, warn
 from jaxqed.files.matrices import Matrix, matrix_or_text
-from jaxqed.files.text import normalize
+from jaxqed.files.text import SPREADSHEET_ERROR, normalize
 
 _CHECKS = "(?:stabili[sz]er|generator|check)s?"
 _SECTIONS = {
@@ -30,8 +30,7 @@ _HEADING = re.compile(
     + r")[\"']?\s*(?:[:=]|[,;\s]*$)",
     re.IGNORECASE,
 )
-# A spreadsheet's error, such as #N/A, is no comment: dropping it would drop its row.
-_COMMENT = re.compile(r"#(?!N/A|DIV/0!|(?:REF|VALUE|NUM|NULL)!|NAME\?).*|//.*|```.*|\Asep=.")
+_COMMENT = re.compile(rf"#(?!{SPREADSHEET_ERROR}).*|//.*|```.*|\Asep=.")
 _WRAPPERS = re.compile(r"(?:(?:np|numpy|stim)\.)?(?:array|PauliString)\(|[\"'(){}\[]", re.I)
 _INNER_LIST = re.compile(r"\[[^\[\]]*\]")
 _LETTER = re.compile(r"[+\u2212-]?[IXYZ_]?", re.IGNORECASE)

@@ -8,10 +8,12 @@ from decimal import Decimal
 from typing import NamedTuple
 
 from jaxqed.errors import JaxqedError, shorten
+from jaxqed.files.text import SPREADSHEET_ERROR
 
 _DELIMITERS = ",;\t| "
 _TITLE_LINES = 200
 _SUMMARY = re.compile(r"(?:(?:grand |sub)?total|sum|mean|average)s?:?", re.IGNORECASE)
+_COMMENT = re.compile(f"#(?!{SPREADSHEET_ERROR})")
 _LABEL = re.compile(r"#(?: ?[0-9]|\w)")
 _PLAIN = re.compile(r"[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][+-]?[0-9]{1,3})?")
 _GROUPED = re.compile(
@@ -159,7 +161,7 @@ def _table(
             continue
         where = f"line {number} of {source}"
         padded = cells + [""] * len(columns)
-        if cells[0].startswith("#"):
+        if _COMMENT.match(cells[0]):
             if not any(_PLAIN.fullmatch(padded[i]) for i in numeric if i):
                 continue
             # A label such as #1 begins a row; the same mark before a number or a word hides one.

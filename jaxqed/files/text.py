@@ -19,6 +19,10 @@ _ODD_SPACE = re.compile("[\f\v\u00a0\u2000-\u200a\u202f\u3000]")
 
 UNDECODED = "\ufffd"
 
+# A pattern for what follows the # in a spreadsheet's error, such as #N/A. That is no comment:
+# dropping it would drop its row.
+SPREADSHEET_ERROR = r"N/A|DIV/0!|(?:REF|VALUE|NUM|NULL)!|NAME\?"
+
 
 def read_text(path: str | os.PathLike[str]) -> str:
     """A file's text with plain line ends and spaces, whatever its encoding.

@@ -20,6 +20,12 @@ def test_a_run_may_be_called_number_one():
     assert counts.run.tolist() == ["#1", "# 2"] and counts.accepted.tolist() == [9, 8]
 
 
+@pytest.mark.parametrize("cell", ["#DIV/0!", "#N/A", "#REF!"])
+def test_a_spreadsheets_error_is_no_comment(cell):
+    with pytest.raises(JaxqedError, match=f"line 2 .* scale is '{cell}'"):
+        read(f"scale,shots,accepted\n{cell},10,9\n2,10,8")
+
+
 @pytest.mark.parametrize("text", ["shots,accepted\n#10,9\n10,8", "run,shots,kept\n# a,9,9\nb,9,8"])
 def test_a_row_that_is_commented_out_is_named(text):
     with pytest.warns(JaxqedWarning, match="left out as comments: line 2"):
