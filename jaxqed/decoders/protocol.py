@@ -118,15 +118,24 @@ class Decoder:
 
     It compiles at its first use in each process, and cloudpickle takes it without that part.
     `postselected` lists the detectors that are silent in every shot that it will be given.
+    A `random` one fires without any fault, which no error model explains, so a decoder that is
+    built from one is shown it as silent.
     """
 
-    def __init__(self, choice: Any, source: Source, postselected: Iterable[int] = ()) -> None:
+    def __init__(
+        self,
+        choice: Any,
+        source: Source,
+        postselected: Iterable[int] = (),
+        random: Iterable[int] = (),
+    ) -> None:
         self.choice = choice
         self.postselected = tuple(postselected)
         self.detectors: int = source.num_detectors
         self.observables: int = source.num_observables
         self.name = shorten(getattr(choice, "__name__", repr(choice)))
         self._source = source if needs_error_model(choice) else None
+        self._random = tuple(random)
         self._identity = uuid.uuid4().hex
 
     def __call__(self, events: np.ndarray) -> Decoded:
@@ -142,6 +151,9 @@ class Decoder:
         """
         if self._source is None:
             return self._by_function(np.unpackbits(bits, 1, self.detectors, "little").view(bool))
+        if self._random:
+            shown = ~np.isin(np.arange(self.detectors), self._random)
+            bits = bits & np.packbits(shown, bitorder="little")
         with self._explained():
             bits = np.ascontiguousarray(bits)
             if not gaps and isinstance(self._compiled, Matcher):

@@ -171,11 +171,14 @@ class SignedSource(FaultSource):
     def signs(self, rows: Sequence[int]) -> np.ndarray:
         return np.where(self.noiseless_means(rows) < -self._tie, -1.0, 1.0)
 
+    def random_among(self, rows: Sequence[int]) -> list[int]:
+        """Those that have no usual value."""
+        means = self.noiseless_means(rows)
+        return [row for row, mean in zip(rows, means, strict=True) if not abs(mean) > self._tie]
+
     def require_definite(self, rows: Iterable[int]) -> None:
-        rows = [row for row in rows if row not in self._chosen]
-        for row, mean in zip(rows, self.noiseless_means(rows), strict=True):
-            if not abs(mean) > self._tie:
-                raise self.undecided(row)
+        for row in self.random_among([row for row in rows if row not in self._chosen]):
+            raise self.undecided(row)
 
     def _clashes_of(self, question: Question) -> Clashes:
         if question not in self._clashes:

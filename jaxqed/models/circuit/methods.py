@@ -65,9 +65,9 @@ class GivenErrorModel:
         """The same experiment with these probabilities, for Stim to sample."""
         return source_at(self.written, table, written)
 
-    def for_decoder(self, table: FaultTable, written: np.ndarray) -> Source:
+    def for_decoder(self, source: FaultSource, written: np.ndarray) -> Source:
         """What a decoder for these probabilities is built from."""
-        return self.for_sampler(table, written)
+        return self.for_sampler(source.table, written)
 
 
 class GivenCircuit:
@@ -132,10 +132,11 @@ class GivenCircuit:
             return source_at(self.written, table, written)
         return assemble(twin(with_probabilities(self._operations, table, written)))
 
-    def for_decoder(self, table: FaultTable, written: np.ndarray) -> Source:
-        if self._suits_stim:
-            return source_at(self.written, table, written)
-        return likeness(with_probabilities(self._operations, table, written))
+    def for_decoder(self, source: FaultSource, written: np.ndarray) -> Source:
+        # A Clifford circuit has signed weights if a parity is random, and then no model in Stim.
+        if self._suits_stim and not isinstance(source, SignedSource):
+            return source_at(self.written, source.table, written)
+        return likeness(with_probabilities(self._operations, source.table, written))
 
 
 Given = GivenCircuit | GivenErrorModel
@@ -153,12 +154,15 @@ def decoding_evaluator(
     if is_traced(built_for):
         raise JaxqedError("decoder_noise is traced, but a decoder is fixed. Give concrete numbers.")
     evaluator = ExactEvaluator("", given.source(selection, True), selection)
-    table = evaluator.table
+    source = evaluator.source
     silent = [row for row in selection.detectors if row not in evaluator.rows.chosen]
 
     def build(written: np.ndarray) -> Decoder:
-        own = given.for_decoder(table, written) if needs_error_model(decoder) else given.written
-        return Decoder(decoder, own, silent)
+        if not needs_error_model(decoder):
+            return Decoder(decoder, given.written, silent)
+        chosen = [row for row in selection.detectors if row in evaluator.rows.chosen]
+        random = source.random_among(chosen) if isinstance(source, SignedSource) else []
+        return Decoder(decoder, given.for_decoder(source, written), silent, random)
 
     built_for = evaluator.noise.checked(built_for)
     evaluator.policy = Policy(

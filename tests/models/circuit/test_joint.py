@@ -85,6 +85,15 @@ def test_a_mean_for_a_chosen_value_of_a_random_parity():
     close([model.rates().acceptance, model.expectations()[0]], [0.5, -0.838243500037])
 
 
+@pytest.mark.parametrize(
+    "gate,name", [("", "D2=1"), *(pytest.param("T 3", n, marks=slow) for n in ("D2=0", "D2=1"))]
+)
+def test_a_matcher_beside_a_chosen_value_of_a_random_detector(gate, name):
+    reads = "M 0 1 2 3\nDETECTOR rec[-4] rec[-3]\nDETECTOR rec[-3] rec[-2]\nDETECTOR rec[-1]"
+    text = f"H 3\n{gate}\nX_ERROR(0.1) 0 1 2\n{reads}\nOBSERVABLE_INCLUDE(0) rec[-4]"
+    close(both(model_of(text, [name], decoder="matching").rates()), [0.5, 3 * 0.01 - 2 * 0.001])
+
+
 class Wary(sinter.Decoder, sinter.CompiledDecoder):
     """Predicts L0 from D1, and discards a shot in which both detectors fire."""
 
@@ -260,7 +269,8 @@ def test_chosen_values_match_a_density_matrix(seed):
     assert model.expectations()[1] == 1 - 2 * observable
     close(jaxqed.sweep(model, scale=[1.0])["acceptance"], [kept().sum()])
     counts = jaxqed.Counts(1e12, round(1e12 * kept(0.8).sum()))
-    close(jaxqed.fit(model, counts).noise["scale"], 0.8, 1e-6)
+    # This acceptance need not be monotonic, so another scale may explain the counts as well.
+    close(kept(jaxqed.fit(model, counts).noise["scale"]).sum(), kept(0.8).sum(), 1e-8)
 
     rows = read_offs.flipped(kept(), kept(0.0))
     close(both(model.rates()), read_offs.decoded(rows, [0, 0]))
