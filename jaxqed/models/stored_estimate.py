@@ -14,6 +14,7 @@ from jaxqed.engine.estimation.sample import Sample
 from jaxqed.engine.estimation.sums import Sums
 from jaxqed.engine.problem import Channel
 from jaxqed.errors import JaxqedError
+from jaxqed.faults.marks.hidden import HiddenStates
 from jaxqed.faults.table import FaultTable, Location
 from jaxqed.models.circuit.postselection import Selection
 
@@ -32,15 +33,10 @@ class Contents(NamedTuple):
 
 
 def plain(contents: Contents) -> dict[str, Any]:
-    table = contents.table
     sums = contents.sums
     return contents._asdict() | {
         "version": VERSION,
-        "table": _fields(table)
-        | {
-            "locations": [tuple(place) for place in table.locations],
-            "channels": [tuple(channel) for channel in table.channels],
-        },
+        "table": plain_table(contents.table),
         "selection": contents.selection._asdict(),
         "sums": {
             "flips": vars(sums.flips)
@@ -64,7 +60,7 @@ def opened(stored: dict[str, Any]) -> Any:
     signs = stored["signs"]
     return EstimatedModel(
         stored["key"],
-        _table(stored["table"]),
+        opened_table(stored["table"]),
         Selection(**stored["selection"]),
         _sums(stored["sums"]),
         stored["cases"],
@@ -77,8 +73,17 @@ def _fields(record: Any) -> dict[str, Any]:
     return {field.name: getattr(record, field.name) for field in fields(record)}
 
 
-def _table(stored: dict[str, Any]) -> FaultTable:
-    records = {
+def plain_table(table: FaultTable) -> dict[str, Any]:
+    return _fields(table) | {
+        "locations": [tuple(place) for place in table.locations],
+        "channels": [tuple(channel) for channel in table.channels],
+        "hidden": table.hidden and _fields(table.hidden),
+    }
+
+
+def opened_table(stored: dict[str, Any]) -> FaultTable:
+    records: dict[str, Any] = {
+        "hidden": stored["hidden"] and HiddenStates(**stored["hidden"]),
         "locations": tuple(Location(*place) for place in stored["locations"]),
         "channels": tuple(Channel(*channel) for channel in stored["channels"]),
     }

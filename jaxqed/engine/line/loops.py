@@ -1,5 +1,6 @@
 """A line's steps in JAX: gather the register into a matrix, and multiply it by a circulant."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -40,7 +41,7 @@ def run_line(
     for loop in tables.loops:
         run = loop.run
         distributions = by_rank[run.rank][loop.offset : loop.offset + run.steps]
-        advance = partial(_run_loop, loop, signed, listener)
+        advance: Callable[..., State] = partial(_run_loop, loop, signed, listener)
         if schedule.checkpointed:
             advance = jax.checkpoint(advance)
         state = advance(state, distributions)

@@ -112,7 +112,8 @@ def run_pieces(
     size = pieces[0].tables.gather.forward.size
     register = np.zeros((2, size) if schedule.marked else size, dtype)
     register.flat[0] = 1
-    state = State(register, np.ones((), dtype), np.zeros((), dtype), np.zeros((), dtype))
+    start: Any = register, np.ones((), dtype), np.zeros((), dtype), np.zeros((), dtype)
+    state = State(*start)
     for piece in pieces:
         state = _run_piece(state, weights, piece, listener, schedule.problem.signed)
     return _finish(state, weights, schedule.problem.keep)

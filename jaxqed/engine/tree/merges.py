@@ -5,8 +5,9 @@ no other fault can cancel them. Summing those, rather than subtracting what is l
 digits of a small loss. Tables are rescaled often enough not to underflow.
 """
 
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -59,7 +60,9 @@ def contract(
     class_sums: list[_ClassSums] = []
     merges = iter(tables.merges)
     for stretch in schedule.stretches:
-        run = partial(_run_stretch, [next(merges) for _ in stretch], signed, listener)
+        run: Callable[..., Any] = partial(
+            _run_stretch, [next(merges) for _ in stretch], signed, listener
+        )
         if len(schedule.stretches) > 1:
             run = jax.checkpoint(run)
         nodes, own_scales, own_sums = run(nodes)

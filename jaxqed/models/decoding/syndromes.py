@@ -150,7 +150,7 @@ class DecodedOutcomes:
         columns = np.array(self._observables, int) - decoder.detectors
         # A decoder that is built from an error model may fail on events that the model lacks.
         asks_all = self._policy.written.all() or not needs_error_model(decoder.choice)
-        possible = np.ones(size, bool) if asks_all else self._built_table().any(1)
+        possible: Any = np.ones(size, bool) if asks_all else self._built_table().any(1)
         for start, events in self._batches():
             announce(f"decoding syndrome {start:,} of {size:,}")
             asked = np.flatnonzero(possible[start : start + len(events)])

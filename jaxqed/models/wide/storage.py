@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxqed.engine.estimation.flips import Flips
-from jaxqed.engine.problem import Channel, Mask
+from jaxqed.engine.problem import Mask
 from jaxqed.engine.shots.reading import Reader
 from jaxqed.engine.shots.sample import Checked, Failing, Plain, ShotSample, Terms
 from jaxqed.errors import JaxqedError
-from jaxqed.faults.table import FaultTable, Location
+from jaxqed.faults.table import FaultTable
 from jaxqed.models.circuit.postselection import Selection
+from jaxqed.models.stored_estimate import opened_table, plain_table
 from jaxqed.models.wide.evaluator import flips_of
 
 _VERSION = 1
@@ -30,19 +31,13 @@ class Contents(NamedTuple):
 
 
 def to_plain(contents: Contents) -> dict[str, Any]:
-    table = contents.table
     sample = contents.reader.sample._asdict()
     for name in _PARTS:
         sample[name] = sample[name]._asdict() | {"terms": sample[name].terms._asdict()}
     return {
         "version": _VERSION,
         "key": contents.key,
-        "locations": [tuple(place) for place in table.locations],
-        "channels": [(channel.basis, channel.cases, channel.first) for channel in table.channels],
-        "written": table.written,
-        "owner": table.owner,
-        "detectors": table.detectors,
-        "observables": table.observables,
+        "table": plain_table(contents.table),
         "postselected_detectors": contents.selection.detectors,
         "postselected_observables": contents.selection.observables,
         "masks": list(contents.reader.flips.masks),
@@ -58,14 +53,7 @@ def from_plain(state: dict[str, Any]) -> Contents:
             f"This estimate was stored in format {state['version']}, and this release reads up to "
             f"{_VERSION}. Upgrade jaxqed."
         )
-    table = FaultTable(
-        tuple(Location(*place) for place in state["locations"]),
-        tuple(Channel(*channel) for channel in state["channels"]),
-        state["written"],
-        state["owner"],
-        state["detectors"],
-        state["observables"],
-    )
+    table = opened_table(state["table"])
     selection = Selection(state["postselected_detectors"], state["postselected_observables"])
     flips = flips_of(table, selection)
 
