@@ -12,7 +12,7 @@ from jaxqed.arguments import Noise, as_count
 from jaxqed.cli import advice, output
 from jaxqed.cli.origins import Origin
 from jaxqed.models.interface import Model
-from jaxqed.studies.error_budget import ErrorBudget, error_budget
+from jaxqed.studies.error_budget import ErrorBudget, budget_and_rates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,17 +29,18 @@ def add_budget(parser: argparse.ArgumentParser) -> None:
 
 def find_budget(
     args: argparse.Namespace, model: Model, noise: Noise, m: float = 1
-) -> ErrorBudget | None:
+) -> tuple[ErrorBudget | None, dict[str, Any] | None]:
+    """The budget and the rates that were found with it, if it is asked for."""
     if not args.budget and not getattr(args, "estimate", None):
         advice.warn_if_unused(args, "without --budget", "worst")
     args.worst = as_count(10 if args.worst is None else args.worst, "--worst")
     if not args.budget:
-        return None
+        return None, None
     # Two backward passes each take about three times as long as a value.
     one = model.cost()
     memory = max(one.memory, min(one.gradient_memory, limits.memory_limit()))
     cost = replace(one, memory=memory, seconds=7 * one.seconds)
-    return output.watched("budget", cost, partial(error_budget, model, noise, m))
+    return output.watched("budget", cost, partial(budget_and_rates, model, noise, m))
 
 
 def budget_json(budget: ErrorBudget, worst: int, origins: Sequence[Origin]) -> dict[str, Any]:

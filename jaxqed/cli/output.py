@@ -21,6 +21,8 @@ from jaxqed.engine.cost import Cost
 from jaxqed.engine.progress import watching_plans
 
 _LONG_SECONDS = 2
+# A program that reports progress cannot be kept on disk, and compiles for several seconds.
+_PROGRESS_SECONDS = 20
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 
@@ -158,5 +160,7 @@ def watched(what: str, cost: Cost, job: Callable[..., Any], hint: str = "") -> A
     if not cost.fits or cost.seconds < _LONG_SECONDS:
         return job(progress=None)
     note(f"{what}: predicted {cost}" + (f"; {hint}" if hint else ""))
+    if cost.seconds < _PROGRESS_SECONDS:
+        return job(progress=None)
     with progress(what, cost.updates) as advance:
         return jax.block_until_ready(job(progress=advance))

@@ -17,6 +17,8 @@ import numpy as np
 
 _T = TypeVar("_T")
 
+SHARED_BITS = 12  # the widest register that runs on shared programs
+
 # About 270 two-qubit gates have 4,096 cases, and a pass over that many takes a few microseconds.
 _LEAST_LENGTH = 4096
 # Compiling takes as long as a thousand calls, so few coarse lengths beat many close ones.

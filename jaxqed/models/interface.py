@@ -66,6 +66,10 @@ class Evaluator(ABC):
     ) -> dict[str, jax.Array]:
         """The logical error, the discard and doubts, from the case probabilities of `weights`."""
 
+    def padded_written(self, settings: Settings) -> list[Any] | None:
+        """The argument of `losses` in shapes that models share; None if no program is shared."""
+        return None
+
     def review(self, doubts: Mapping[str, Any]) -> None:
         """Warn of concrete results that need a second look."""
         warn_of_rounding(doubts)

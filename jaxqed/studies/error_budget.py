@@ -1,7 +1,9 @@
 """The error budget: how much each class of noise, and each location, matters."""
 
+import contextlib
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,14 +13,18 @@ import numpy as np
 from jaxqed import limits
 from jaxqed.arguments import Noise, as_mapping, as_scalar, is_traced
 from jaxqed.engine.gradient_guard import unguarded
-from jaxqed.engine.progress import Listener, reporting
+from jaxqed.engine.progress import Listener, Progress, reporting
 from jaxqed.errors import JaxqedError, warn
 from jaxqed.faults.table import Location
 from jaxqed.models.compilation import jitted
 from jaxqed.models.interface import Evaluator, Model, Settings, evaluator_of
 
-_LARGE_BYTES = 2**28
+_LARGE_BYTES = 2**28  # a gradient predicted to take less cannot exhaust a machine
+_WASTEFUL_BYTES = 2**30  # a pass with this much working memory runs for longer than it compiles
+_FRUGAL = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
 _RATES = ("logical_error", "discard")
+
+_Found = dict[str, jax.Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,6 +123,13 @@ def error_budget(
         >>> list(budget.discard.classes)
         ['eta', 'p1', 'p2', 'readout', 'reset']
     """
+    return budget_and_rates(model, noise, m, progress=progress)[0]
+
+
+def budget_and_rates(
+    model: Model, noise: Noise | None, m: Any, progress: Progress | None
+) -> tuple[ErrorBudget, _Found]:
+    """`error_budget`, and the evaluator's `losses` that it found on the way."""
     evaluator = evaluator_of(model)
     if is_traced((noise, m)):
         raise JaxqedError("error_budget needs concrete numbers. Under jit, use jax.grad instead.")
@@ -127,18 +140,15 @@ def error_budget(
         warn("m has no effect: a whole circuit has no interval. Leave it out.")
     settings = evaluator.check(noise)
     parts = evaluator.weights(settings)
-    written = [np.asarray(own, float) for own in jitted(_written, evaluator)(settings)]
-
-    def both(listener: Listener | None) -> Any:
-        pull = jitted(_pull_back, evaluator)
-        with unguarded():
-            if evaluator.cost().gradient_memory >= _LARGE_BYTES:
-                pull = _compiled_for_memory(pull.lower(written, settings, listener))
-            return pull(written, settings, listener)
-
-    rates, gradients = reporting(progress, both)
-    evaluator.review(rates)
     tables = [part.table for part in parts.values()]
+    rates, given, by_rate = reporting(progress, partial(_gradients, evaluator, settings))
+    evaluator.review(rates)
+
+    def unpadded(cases: Sequence[Any]) -> list[np.ndarray]:
+        pairs = zip(tables, cases, strict=True)
+        return [np.asarray(own, float)[: len(table.written)] for table, own in pairs]
+
+    written = unpadded(given)
 
     def by_location(cases: Sequence[np.ndarray]) -> np.ndarray:
         pairs = zip(tables, cases, strict=True)
@@ -148,8 +158,8 @@ def error_budget(
     shares = [part.shares_at(own) for part, own in zip(parts.values(), written, strict=True)]
     classes = [keys for part in parts.values() for keys in part.classes]
     sensitivities = []
-    for i, name in enumerate(_RATES):
-        slopes = by_location([s * np.asarray(g)[i] for s, g in zip(shares, gradients, strict=True)])
+    for name, gradients in zip(_RATES, map(unpadded, by_rate), strict=True):
+        slopes = by_location([s * g for s, g in zip(shares, gradients, strict=True)])
         sensitivities.append(_sensitivity(float(rates[name]), slopes, probabilities, classes))
     locations = tuple(
         place._replace(part=name or place.part)
@@ -157,43 +167,74 @@ def error_budget(
         for place in part.table.locations
     )
     logical_error, discard = sensitivities
-    return ErrorBudget(locations, probabilities, logical_error, discard, evaluator.method)
+    return ErrorBudget(locations, probabilities, logical_error, discard, evaluator.method), rates
 
 
-def _compiled_for_memory(lowered: jax.stages.Lowered) -> Any:
-    """A wide gradient with the least memory that XLA can arrange, refused if that is too much."""
-    try:
-        compiled = lowered.compile(
-            {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
-        )
-    except jax.errors.JaxRuntimeError:  # XLA's options change between releases
-        compiled = lowered.compile()
-    limits.require_memory(
-        getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0),
-        "A budget by location",
-        "jax.jvp by a class's noise key gives its entry in twice the memory of the rates.",
-    )
-    return compiled
+def _gradients(
+    evaluator: Evaluator, settings: Settings, listener: Listener | None
+) -> tuple[_Found, list[Any], list[Any]]:
+    """The losses, the written probabilities, and the gradient of each rate by those.
+
+    One forward pass serves both backward passes. The two kinds are separate programs, so that XLA
+    can arrange the memory of each.
+    """
+    forward: Any
+    backward: Any
+    units = [tuple(unit) for unit in np.eye(len(_RATES), dtype=jnp.result_type(float))]
+    with unguarded():
+        if written := evaluator.padded_written(settings):
+            forward = partial(_forward, evaluator)
+            backward = partial(_backward, evaluator)
+        else:
+            written = jitted(_written, evaluator)(settings)
+            forward = jitted(_forward, evaluator)
+            backward = jitted(_backward, evaluator)
+            if evaluator.cost().gradient_memory >= _LARGE_BYTES:
+                forward = _compiled_for_memory(forward.lower(written, settings, listener))
+                backward = _compiled_for_memory(backward.lower(forward.out_info[0], units[0]))
+        pull, found = forward(written, settings, listener)
+        # In turn, so that the two passes do not hold their working memory at once.
+        return found, written, [jax.block_until_ready(backward(pull, unit)) for unit in units]
 
 
 def _written(evaluator: Evaluator, settings: Settings) -> list[jax.Array]:
     return [part.written(settings) for part in evaluator.weights(settings).values()]
 
 
-def _pull_back(
-    evaluator: Evaluator,
-    written: list[jax.Array],
-    settings: Settings,
-    listener: Listener | None,
-) -> tuple[dict[str, jax.Array], list[jax.Array]]:
-    """The two rates, and their gradients by each written probability, from one forward pass."""
+def _forward(
+    evaluator: Evaluator, written: list[Any], settings: Settings, listener: Listener | None
+) -> tuple[Any, _Found]:
+    """The function that takes the rates' cotangents to the gradient, and the losses."""
 
-    def rates(written: list[jax.Array]) -> tuple[jax.Array, dict[str, jax.Array]]:
+    def rates(written: list[jax.Array]) -> tuple[tuple[jax.Array, ...], _Found]:
         found = evaluator.losses(written, settings, listener)
-        return jnp.stack([found[name] for name in _RATES]), found
+        return tuple(found[name] for name in _RATES), found
 
-    _, pull, found = jax.vjp(rates, written, has_aux=True)
-    return found, jax.lax.map(pull, jnp.eye(2))[0]
+    return jax.vjp(rates, written, has_aux=True)[1:]
+
+
+def _backward(_: Evaluator, pull: Any, cotangents: tuple[Any, ...]) -> list[jax.Array]:
+    return pull(cotangents)[0]
+
+
+def _compiled_for_memory(lowered: jax.stages.Lowered) -> Any:
+    """A wide pass, refused if it would take too much memory."""
+    compiled = lowered.compile()
+    # XLA's frugal order helps a pass that replays steps, but can harm one that does not.
+    if _bytes(compiled, "temp") > _WASTEFUL_BYTES:
+        with contextlib.suppress(jax.errors.JaxRuntimeError):  # its options change between releases
+            frugal = lowered.compile(_FRUGAL)
+            compiled = min(compiled, frugal, key=lambda one: _bytes(one, "temp"))
+    limits.require_memory(
+        sum(_bytes(compiled, kind) for kind in ("argument", "temp", "output")),
+        "A budget by location",
+        "jax.jvp by a class's noise key gives its entry in twice the memory of the rates.",
+    )
+    return compiled
+
+
+def _bytes(compiled: Any, kind: str) -> int:
+    return getattr(compiled.memory_analysis(), f"{kind}_size_in_bytes", 0)
 
 
 def _sensitivity(

@@ -65,7 +65,7 @@ def run(args: argparse.Namespace) -> None:
     rates = Rates(*(found[name] for name in evaluator.rate_names))
     doubt = _DOUBTS[Validity().broken(*np.nan_to_num([found["rejection"], found["infidelity"]]))]
     first = model.first_order()
-    budget = error_budget.find_budget(args, model, noise, m)
+    budget, _ = error_budget.find_budget(args, model, noise, m)
     shots = advice.shots_entry(args, path.acceptance[-1]) if path else {}
     gates = _origins(args, model, noise) if budget else []
     title = f"{model.code.name} at {subjects.describe({**noise, 'm': m})}"

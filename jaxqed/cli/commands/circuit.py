@@ -26,9 +26,10 @@ from jaxqed.cli.pictures import picture, require_picture
 from jaxqed.decoders.protocol import checked_gap
 from jaxqed.errors import JaxqedError
 from jaxqed.faults.source import UndecidedError
+from jaxqed.models.circuit.exact import ExactEvaluator
 from jaxqed.models.circuit.model import CircuitModel
 from jaxqed.models.circuit.postselection import Selection
-from jaxqed.models.results import SampledRates, Tradeoff
+from jaxqed.models.results import CircuitRates, SampledRates, Tradeoff
 
 # For each method that is not exact, the options that it cannot answer.
 _REFUSED = {
@@ -123,14 +124,14 @@ def _answer(args: argparse.Namespace) -> None:
     if args.expectations and not args.estimate and args.decoder is None:
         model = _with_rates(whole, noise)
     mitigated = mitigation.find(whole, noise) if args.mitigated else None
-    budget = error_budget.find_budget(args, model, noise)
+    budget, known = error_budget.find_budget(args, model, noise)
     if args.sample is not None:
         result, curve = _sampled(args, whole, noise)
     elif args.estimate:
         result = _estimate(args, model, noise)
         curve = model.tradeoff(noise) if args.tradeoff else None
     else:
-        result = _exact(args, whole, model, noise)
+        result = _exact(args, whole, model, noise, known)
         curve = whole.tradeoff(noise) if args.tradeoff else None
     shots = advice.shots_entry(args, result["acceptance"])
     notes = circuit_report.notes(args, whole, result)
@@ -197,17 +198,31 @@ def _with_rates(model: CircuitModel, noise: dict[str, float]) -> CircuitModel:
 
 
 def _exact(
-    args: argparse.Namespace, model: CircuitModel, rated: CircuitModel, noise: dict[str, float]
+    args: argparse.Namespace,
+    model: CircuitModel,
+    rated: CircuitModel,
+    noise: dict[str, float],
+    known: dict[str, Any] | None,
 ) -> dict[str, Any]:
+    """The results, from as few sums as will give them. `known` has any rates found already."""
     cost = model.cost()
     hint = "--estimate may be quicker, and gives an error bar"
-    job = partial(rated.rates, noise)
-    rates = output.watched("rates", cost, job, hint if _can_estimate(args, model) else "")
-    each = [rates.logical_error] * model.observables * (rated is model)
-    if len(each) > 1 or (each and model.evaluator.selection.observables):
-        each = output.watched("observables", cost, partial(model.observable_errors, noise)).tolist()
-    result = {"method": "exact", "width": cost.width, **vars(rates), "observable_errors": each}
-    if args.expectations:
+    hint *= _can_estimate(args, model)
+    # A lone observable's error is the logical error, unless it is post-selected.
+    is_lone = model.observables <= 1 and not model.evaluator.selection.observables
+    if rated is model and not is_lone:
+        job = partial(model.evaluator.run, ExactEvaluator.report, noise)
+        found = output.watched("rates", cost, job, hint)
+        each = found["values"].tolist()
+    else:
+        job = partial(rated.evaluator.run, ExactEvaluator.rates, noise)
+        found = known or output.watched("rates", cost, job, hint)
+        each = [float(found["logical_error"])] * model.observables * (rated is model)
+    rates = {field.name: found[field.name] for field in fields(CircuitRates)}
+    result = {"method": "exact", "width": cost.width, **rates, "observable_errors": each}
+    if args.expectations and rated is model:
+        result["expectations"] = model.evaluator.means(np.array(each)).tolist()
+    elif args.expectations:
         means = partial(model.expectations, noise)
         result["expectations"] = output.watched("expectations", cost, means).tolist()
     return result

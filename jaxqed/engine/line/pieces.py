@@ -20,14 +20,14 @@ from jaxqed.engine.line.tables import Step, StepTables, step_tables, steps_of
 from jaxqed.engine.mixing import FAN_IN, convolve_all, spread, with_no_fault
 from jaxqed.engine.problem import FLIP
 from jaxqed.engine.progress import Listener
-from jaxqed.engine.sharing import padded, standard
+from jaxqed.engine.sharing import SHARED_BITS, padded, standard
 from jaxqed.engine.state import State
 
 _RANK = 4  # that of a two-qubit channel, and of the steps of every line this narrow
 _COLUMNS = 1 << _RANK
 # The steps in a piece, by the register's width. A piece then takes about 0.2 ms, which is several
 # times the cost of calling it.
-_STEPS_BY_WIDTH = {NARROW_BITS: 16, 10: 16, 12: 8}
+_STEPS_BY_WIDTH = {NARROW_BITS: 16, 10: 16, SHARED_BITS: 8}
 # Padding may add this many updates. They take under 1 ms, and compiling takes 1,000 times that.
 _MOST_WASTE = 2**18
 _MOST_PIECES = 32  # each call costs about 30 microseconds, and 1 ms under `jax.grad`

@@ -12,7 +12,7 @@ import numpy as np
 from jaxqed.arguments import as_floats, is_traced, ratio
 from jaxqed.engine.cost import Cost
 from jaxqed.engine.progress import Listener, Progress, reporting
-from jaxqed.engine.sharing import runs_at_once
+from jaxqed.engine.sharing import SHARED_BITS, runs_at_once
 from jaxqed.engine.state import State
 from jaxqed.errors import JaxqedError, warn
 from jaxqed.faults.coherent import FLOOR_MARGIN
@@ -119,6 +119,10 @@ class ExactEvaluator(CircuitEvaluator):
         cases = disjoint(self.table, self.noise.padded_written(settings))
         return Point(cases, settings.get("angles"))
 
+    def padded_written(self, settings: Settings) -> list[Any] | None:
+        shares = self._outcomes(settings).is_plain and self.cost().width <= SHARED_BITS
+        return [self.noise.padded_written(settings)] if shares and runs_at_once(settings) else None
+
     def rates(self, settings: Settings, listener: Listener | None = None) -> Found:
         return self.from_cases(self._padded_point(settings).cases, settings, listener)
 
@@ -189,7 +193,7 @@ class ExactEvaluator(CircuitEvaluator):
             return {"values": values}
         return {"values": values, "floor": near_floor(source.floor, flips.acceptance)}
 
-    def means(self, errors: jax.Array, source: FaultSource | None = None) -> jax.Array:
+    def means(self, errors: Any, source: FaultSource | None = None) -> jax.Array:
         """Each observable's mean, from the chance that it is flipped."""
         source = source or self.source
         if source not in self._signs:
