@@ -1,8 +1,6 @@
 """From a problem to its cheapest schedule. Problems of equal structure share one."""
 
-import contextlib
-import gc
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 
@@ -23,7 +21,7 @@ from jaxqed.engine.problem import (
     independent,
 )
 from jaxqed.engine.progress import announce
-from jaxqed.engine.sharing import Recent
+from jaxqed.engine.sharing import Recent, collection_paused
 from jaxqed.engine.tree.schedule import TreeSchedule
 from jaxqed.engine.tree.search import best_tree
 
@@ -82,18 +80,6 @@ def _remembered(
     with collection_paused():
         key = problem.structure, origin, _circumstances()
         return _schedules.get(key, len(problem.channels), find)
-
-
-@contextlib.contextmanager
-def collection_paused() -> Iterator[None]:
-    """For host work that makes millions of small objects, which Python would keep scanning."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 def _cheapest(problem: Problem) -> Schedule:

@@ -6,9 +6,11 @@ a call that runs at once. Under `jax.jit` the caller compiles a program of their
 under `jax.vmap` the padding would be paid for at every point.
 """
 
+import contextlib
+import gc
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, Generic, TypeVar
 
 import jax
@@ -67,6 +69,18 @@ def padded(values: Any, length: int, fill: Any = 0) -> Any:
 def standard(values: Any, fill: Any = 0) -> Any:
     """`values`, padded to a standard length."""
     return padded(values, standard_length(len(values)), fill)
+
+
+@contextlib.contextmanager
+def collection_paused() -> Iterator[None]:
+    """For host work that makes millions of small objects, which Python would keep scanning."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 class Recent(Generic[_T]):

@@ -3,8 +3,11 @@
 Section i of a trellis is block i - 1, because the inputs come first.
 """
 
+import itertools
+
+from jaxqed import gf2
 from jaxqed.engine.line.trellis import Trellis
-from jaxqed.engine.problem import Block, Mask, independent
+from jaxqed.engine.problem import Block
 
 _REACH = 40  # how many blocks away a block may move; this bound keeps the time linear
 STEP_OVERHEAD = 1024  # the fixed cost of a step, a few microseconds, in element updates
@@ -26,7 +29,8 @@ def settled(trellis: Trellis, blocks: list[Block]) -> list[Block]:
 def _possible_cuts(trellis: Trellis, section: int) -> range:
     """The sections after which this one would widen nothing."""
     vectors = trellis.vectors[section]
-    born, dies = trellis.lifetime(section)
+    born = trellis.born[section]
+    dies = trellis.dies(section)
     low = section
     while low > max(born, section - _REACH) and trellis.pasts[low].holds(vectors):
         low -= 1
@@ -37,47 +41,62 @@ def _possible_cuts(trellis: Trellis, section: int) -> range:
     return range(low, high + 1)
 
 
+class _OpenStep:
+    """A step that may still take blocks."""
+
+    def __init__(self, block: Block, vectors: list[int]) -> None:
+        self.block = Block(block.basis.copy(), block.members.copy())
+        self.span = gf2.Span(vectors)  # the part of its span that lies in live rows
+
+    def rank_with(self, vectors: list[int]) -> int:
+        return len(self.block.basis) + self.span.copy().extend(vectors)
+
+    def join(self, block: Block, vectors: list[int], rank: int) -> bool:
+        """Take `block` if they span at most `rank` bits together, and say whether they do."""
+        if len(self.block.basis) + len(vectors) > rank and self.rank_with(vectors) > rank:
+            return False
+        self.block.basis += itertools.compress(block.basis, map(self.span.add, vectors))
+        self.block.members += block.members
+        return True
+
+
 def packed(trellis: Trellis, blocks: list[Block], rank: int) -> list[Block]:
     """Steps whose masks span at most `rank` bits, unless one block alone spans more."""
-    born = [0] + [trellis.lifetime(i)[0] for i in range(1, len(blocks) + 1)]
+    vectors = trellis.vectors
     steps: list[Block] = []
+    step: _OpenStep | None = None
     taken: set[int] = set()
     width = 0  # that of the last step
     for i, block in enumerate(blocks, 1):
+        if step:
+            for slot in trellis.ending.get(i - 1, ()):
+                step.span.restrict(slot)
         if i in taken:
             continue
         own_width = trellis.section_widths[i]
-        if steps:
+        if step:
             merged_width = width + trellis.opened[i]
             pays = 1 << merged_width <= (1 << width) + (1 << own_width) + STEP_OVERHEAD
-            if pays and _join(steps[-1], block, rank):
+            if pays and step.join(block, vectors[i], rank):
                 width = merged_width
                 continue
-            # A later block that the past already spans widens nothing by coming early.
-            past = trellis.pasts[i]
-            free = [
-                j
-                for j in range(i + 1, min(i + _REACH, len(blocks)) + 1)
-                if born[j] < i and j not in taken and past.holds(trellis.vectors[j])
-            ]
-            if free:
-                # The last step's rows may have left their slots, so its masks are compared.
-                free.sort(key=lambda j: len(_joint_basis(steps[-1], blocks[j - 1])))
-                taken.update(j for j in free if _join(steps[-1], blocks[j - 1], rank))
-        steps.append(Block(block.basis, block.members.copy()))
+            for j in _early(trellis, step, i, taken, rank):
+                if step.join(blocks[j - 1], vectors[j], rank):
+                    taken.add(j)
+        step = _OpenStep(block, vectors[i])
+        steps.append(step.block)
         width = own_width
     return steps
 
 
-def _joint_basis(step: Block, block: Block) -> list[Mask]:
-    return independent(step.basis + block.basis)
-
-
-def _join(step: Block, block: Block, rank: int) -> bool:
-    """Add `block` to `step` if they span at most `rank` bits, and say whether they do."""
-    basis = _joint_basis(step, block)
-    if len(basis) > rank:
-        return False
-    step.basis = basis
-    step.members += block.members
-    return True
+def _early(trellis: Trellis, step: _OpenStep, now: int, taken: set[int], rank: int) -> list[int]:
+    """The later sections that `step` could take without widening anything, the smallest first."""
+    born = trellis.born
+    near = range(now + 1, min(now + _REACH + 1, len(born) - 1))
+    ranks = {
+        j: step.rank_with(trellis.vectors[j]) for j in near if born[j] < now and j not in taken
+    }
+    fitting = [
+        j for j in ranks if ranks[j] <= rank and trellis.pasts[now].holds(trellis.vectors[j])
+    ]
+    return sorted(fitting, key=ranks.__getitem__)

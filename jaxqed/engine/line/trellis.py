@@ -30,7 +30,7 @@ class Trellis:
         self.slots = 0
         # The slots whose rows begin, and end, in each section.
         self._starting: dict[int, list[int]] = {}
-        self._ending: dict[int, list[int]] = {}
+        self.ending: dict[int, list[int]] = {}
         self.vector_of = _Vectors(self._assign_slots())
         self.vectors = [[self.vector_of[mask] for mask in section] for section in sections]
 
@@ -40,7 +40,7 @@ class Trellis:
         free: list[int] = []
         for i, rows in enumerate(self.rows):
             # A slot rests for one section, so neighbouring registers agree on its meaning.
-            free += self._ending.get(i - 2, ())
+            free += self.ending.get(i - 2, ())
             for row in rows:
                 if row in bits:
                     continue
@@ -51,7 +51,7 @@ class Trellis:
                 bits[row] = 1 << slot
                 self.first[row] = i
                 self._starting.setdefault(i, []).append(slot)
-                self._ending.setdefault(self.last[row], []).append(slot)
+                self.ending.setdefault(self.last[row], []).append(slot)
         return bits
 
     @property
@@ -85,7 +85,7 @@ class Trellis:
     def _sweep(self, backward: bool) -> Iterator[tuple[int, gf2.Span]]:
         """After each section in turn, the rank that it added and the one growing span."""
         sections = range(len(self.vectors))
-        finished = self._starting if backward else self._ending
+        finished = self._starting if backward else self.ending
         span = gf2.Span()
         for i in reversed(sections) if backward else sections:
             gain = span.extend(self.vectors[i])
@@ -109,10 +109,15 @@ class Trellis:
         """The register's bits while each block is applied."""
         return self.section_widths[1:-1]
 
-    def lifetime(self, section: int) -> tuple[int, int]:
-        """The first and last sections in which all rows of this one are live."""
-        rows = self.rows[section]
-        return max(map(self.first.__getitem__, rows)), min(map(self.last.__getitem__, rows))
+    @cached_property
+    def born(self) -> list[int]:
+        """For each section, the first in which all of its rows are live."""
+        first = self.first.__getitem__
+        return [max(map(first, rows), default=0) for rows in self.rows]
+
+    def dies(self, section: int) -> int:
+        """The last section in which all rows of this one are live."""
+        return min(map(self.last.__getitem__, self.rows[section]))
 
 
 class _Vectors(dict[Mask, int]):
