@@ -80,7 +80,10 @@ class Span:
 
     def extend(self, vectors: Iterable[int]) -> int:
         """Include `vectors`, and return how much the dimension grew."""
-        return sum(map(self.add, vectors))
+        before = len(self.rows)
+        for vector in vectors:
+            self.add(vector)
+        return len(self.rows) - before
 
     def restrict(self, bit: int) -> None:
         """Keep only the members in which `bit` is zero."""

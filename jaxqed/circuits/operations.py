@@ -7,7 +7,7 @@ import itertools
 import re
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import stim
 
@@ -32,9 +32,12 @@ class Operation(NamedTuple):
     tag: str = ""
 
     def __str__(self) -> str:
-        tag = f"[{self.tag.translate(_ESCAPES)}]" if self.tag else ""
-        args = f"({','.join(map(repr, self.args))})" if self.args else ""
-        return " ".join([self.name + tag + args, *self.targets])
+        head, targets, args, tag = self
+        if tag:
+            head += f"[{tag if tag.isalnum() else tag.translate(_ESCAPES)}]"
+        if args:
+            head += f"({','.join(map(repr, args))})"
+        return " ".join((head, *targets))
 
     def groups(self) -> Iterator[tuple[str, ...]]:
         """The targets of each separate application of the instruction."""
@@ -70,7 +73,8 @@ class Operation(NamedTuple):
     @property
     def measurements(self) -> int:
         """How many results it appends to the record."""
-        return len(list(self.groups())) if gate_data(self.name).produces_measurements else 0
+        data = gate_data(self.name)
+        return len(self.targets) >> data.is_two_qubit_gate if data.produces_measurements else 0
 
 
 def unescaped(tag: str) -> str:
@@ -141,6 +145,8 @@ def require_nesting(depth: int) -> None:
 
 def _unrolled_size(source: stim.Circuit | stim.DetectorErrorModel, depth: int) -> int:
     require_nesting(depth)
+    if not depth and (lines := _flat_lines(source)):
+        return sum(line.count(" ") or 1 for line in lines)
     return sum(
         item.repeat_count * max(1, _unrolled_size(item.body_copy(), depth + 1))
         if isinstance(item, stim.CircuitRepeatBlock | stim.DemRepeatBlock)
@@ -149,7 +155,28 @@ def _unrolled_size(source: stim.Circuit | stim.DetectorErrorModel, depth: int) -
     )
 
 
+def _flat_lines(source: stim.Circuit | stim.DetectorErrorModel) -> list[str]:
+    """The text of each instruction, or nothing if there is a block.
+
+    Asking Stim for one instruction takes as long as printing ten.
+    """
+    lines = str(source).split("\n")
+    return lines if len(lines) == len(source) and lines[0] else []
+
+
+def _from_line(circuit: stim.Circuit, number: int, line: str) -> Operation:
+    head, *targets = line.split()
+    if "[" in head or "," in head:
+        return _operation(circuit[number])
+    name, bracket, _ = head.partition("(")
+    # The text rounds an argument to six digits.
+    arguments = tuple(circuit[number].gate_args_copy()) if bracket else ()
+    return Operation(name, tuple(targets), arguments)
+
+
 def _unrolled(circuit: stim.Circuit) -> list[Operation]:
+    if lines := _flat_lines(circuit):
+        return [_from_line(circuit, number, line) for number, line in enumerate(lines)]
     operations: list[Operation] = []
     for item in circuit:
         if isinstance(item, stim.CircuitRepeatBlock):
@@ -162,7 +189,7 @@ def _unrolled(circuit: stim.Circuit) -> list[Operation]:
     return operations
 
 
-def _operation(item: stim.CircuitInstruction) -> Operation:
+def _operation(item: Any) -> Operation:
     targets = tuple(_HEAD.sub("", str(item), count=1).split())
     return Operation(item.name, targets, tuple(item.gate_args_copy()), item.tag)
 

@@ -56,7 +56,7 @@ class Problem:
         return _VECTORS_OF_CASES * max((c.first + len(c.cases) for c in self.channels), default=0)
 
 
-@dataclass
+@dataclass(slots=True)
 class Block:
     """Channels that are applied together, and independent masks that span all of theirs."""
 
@@ -85,33 +85,32 @@ def gather_blocks(channels: Sequence[Channel]) -> list[Block]:
         # Two long chains in one block would be convolved through a matrix over all their columns.
         key = channel.basis, i if len(channel.basis) > DENSE_RANK else -1
         if key not in alike:
-            alike[key] = Block(independent(channel.basis))
-        alike[key].members.append(i)
+            alike[key] = Block(independent(channel.basis), [i])
+        else:
+            alike[key].members.append(i)
     blocks: list[Block] = []
-    holders: dict[Mask, set[int]] = {}  # the blocks that span each mask
+    holders: dict[Mask, list[int]] = {}  # the blocks that span each mask
     for block in sorted(alike.values(), key=lambda block: -len(block.basis)):
         if not block.basis:
             continue
-        hosts = _holding_all(block.basis, holders)
-        if hosts:
+        if block.basis[0] in holders and (hosts := _holding_all(block.basis, holders)):
             blocks[min(hosts)].members += block.members
             continue
         if len(block.basis) <= _HOST_RANK:
             for mask in _nonzero_span(block.basis):
-                holders.setdefault(mask, set()).add(len(blocks))
+                holders.setdefault(mask, []).append(len(blocks))
         blocks.append(block)
     return sorted(blocks, key=lambda block: block.members[0])
 
 
-def _holding_all(masks: list[Mask], holders: dict[Mask, set[int]]) -> set[int]:
+def _holding_all(masks: list[Mask], holders: dict[Mask, list[int]]) -> set[int]:
     """The blocks whose spans hold every one of `masks`."""
-    if masks[0] not in holders:
-        return set()
-    return set.intersection(*(holders.get(mask, set()) for mask in masks))
+    first, *others = (holders.get(mask, ()) for mask in masks)
+    return set(first).intersection(*others)
 
 
 def _nonzero_span(basis: list[Mask]) -> list[Mask]:
-    span: list[Mask] = []
-    for mask in basis:
+    span = basis[:1]
+    for mask in basis[1:]:
         span += [mask, *(mask ^ other for other in span)]
     return span

@@ -9,7 +9,6 @@ under `jax.vmap` the padding would be paid for at every point.
 import contextlib
 import gc
 import threading
-from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, Generic, TypeVar
 
@@ -92,7 +91,8 @@ class Recent(Generic[_T]):
     def __init__(self, most_values: int, most_size: int) -> None:
         self._most_values = most_values
         self._most_size = most_size
-        self._entries: OrderedDict[Hashable, tuple[_T, int]] = OrderedDict()
+        # Oldest first. An OrderedDict would hash each long key again whenever it is looped over.
+        self._entries: dict[Hashable, tuple[_T, int]] = {}
         self._lock = threading.Lock()
 
     def get(self, key: Hashable, size: int, build: Callable[[], _T]) -> _T:
@@ -104,7 +104,7 @@ class Recent(Generic[_T]):
         with self._lock:
             self._entries[key] = entry
             while len(self._entries) > 1 and self._is_overfull():
-                self._entries.popitem(last=False)
+                del self._entries[next(iter(self._entries))]
         return entry[0]
 
     def clear(self) -> None:

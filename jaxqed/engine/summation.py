@@ -11,6 +11,7 @@ from jaxqed.engine.execute import execute
 from jaxqed.engine.planning import Plan, Schedule, adapted, build_plan, order_of, schedule
 from jaxqed.engine.problem import Problem
 from jaxqed.engine.progress import Listener
+from jaxqed.engine.sharing import collection_paused
 from jaxqed.engine.state import State
 
 # From a problem and an order of its channels, to the problem with masks that depend on that order.
@@ -39,7 +40,8 @@ class Summation:
 
     @property
     def cost(self) -> Cost:
-        return self.schedule.cost
+        with collection_paused():
+            return self.schedule.cost
 
     def require_affordable(self) -> None:
         require_affordable(self.cost, *self._refusal)

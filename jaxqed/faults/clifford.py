@@ -14,9 +14,10 @@ from jaxqed.engine.problem import Mask
 from jaxqed.errors import JaxqedError, shorten
 from jaxqed.faults.error_models import parse_mask
 from jaxqed.faults.marks.choice import probes_of
+from jaxqed.faults.reuse import reused
 from jaxqed.faults.table import FaultTable
 
-_PROBED = re.compile(r"^\s*error\[([0-9]+)\]\([^)]*\)(.*)$", re.MULTILINE)
+_PROBED = re.compile(r"error\[([0-9]+)\]\([^)]*\)(.*)")
 
 
 class RandomRowError(JaxqedError):
@@ -40,10 +41,14 @@ def circuit_faults(
 
     The `carried` qubits may be leaked at its start, and their marks are kept at its end.
     """
-    probes = probes_of(operations, carried)
-    circuit = _parse("\n".join(map(str, probes.operations)))
-    masks = _propagate(circuit, probes.count, random_row)
-    return probes.table(masks, circuit.num_detectors, circuit.num_observables)
+
+    def find() -> FaultTable:
+        probes = probes_of(operations, carried)
+        circuit = _parse("\n".join(map(str, probes.operations)))
+        masks = _propagate(circuit, probes.count, random_row)
+        return probes.table(masks, circuit.num_detectors, circuit.num_observables)
+
+    return find() if carried else reused(operations, find)
 
 
 def without_random_observables(operations: list[Operation]) -> tuple[list[Operation], set[int]]:
@@ -91,6 +96,13 @@ def _propagate(
     shared: dict[str, Mask] = {}
     for number, targets in _PROBED.findall(str(model)):
         if targets not in shared:
-            shared[targets] = parse_mask(targets, detectors)
+            shared[targets] = _mask(targets, detectors)
         masks[int(number)] = shared[targets]
     return masks
+
+
+def _mask(targets: str, detectors: int) -> Mask:
+    """Stim names each of a probe's rows once, so detectors alone can be read in one pass."""
+    if "L" in targets:
+        return parse_mask(targets, detectors)
+    return Mask(map(int, targets.replace("D", "").split()))

@@ -5,6 +5,7 @@ would grow with the square of the rounds. Under post-selection, XORing earlier d
 later one accepts the same shots. Random errors only suggest which to use; any choice is exact.
 """
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -18,25 +19,29 @@ _SHOTS = 256  # in each of two groups
 
 def differenced(operations: list[Operation], selected: tuple[int, ...]) -> list[Operation]:
     places = [i for i, op in enumerate(operations) if op.name == "DETECTOR"]
-    records, before, count = {}, {}, 0
-    for i, op in enumerate(operations):
-        count += op.measurements
-        if op.name == "DETECTOR":
-            own: set[int] = set()
-            for target in op.targets:
-                own ^= {count + int(target[4:-1])}
-            records[i], before[i] = own, count
-    if min(min(own, default=0) for own in records.values()) < 0:
+    distinct = set(operations)
+    measurements = {op: op.measurements for op in distinct}
+    recorded = list(itertools.accumulate(map(measurements.__getitem__, operations)))
+    offsets = {op: _offsets(op) for op in distinct if op.name == "DETECTOR"}
+    if any(recorded[i] + min(offsets[operations[i]], default=0) < 0 for i in places):
         return operations  # Stim will name the fault.
     result = operations.copy()
     for detector, partners in _partners(operations, places, selected):
         place = places[detector]
-        parity = records[place].copy()
-        for partner in partners:
-            parity ^= records[places[partner]]
-        targets = tuple(f"rec[{record - before[place]}]" for record in parity)
-        result[place] = Operation("DETECTOR", targets)
+        parity = offsets[operations[place]].copy()
+        for partner in map(places.__getitem__, partners):
+            shift = recorded[partner] - recorded[place]
+            parity ^= {offset + shift for offset in offsets[operations[partner]]}
+        result[place] = Operation("DETECTOR", tuple([f"rec[{offset}]" for offset in parity]))
     return result
+
+
+def _offsets(detector: Operation) -> set[int]:
+    """The negative places in the record that a detector names an odd number of times."""
+    offsets: set[int] = set()
+    for target in detector.targets:
+        offsets ^= {int(target[4:-1])}
+    return offsets
 
 
 def _partners(
@@ -45,7 +50,8 @@ def _partners(
     """For a detector that sees old errors, the latest ones that together see the same."""
     # Errors are thrown in at doubling times, into each group of shots in turn.
     # The first gap must outlast a round, or a local detector would seem to see old errors.
-    qubits = assemble(set(operations)).num_qubits
+    lines = {op: str(op) for op in set(operations)}
+    qubits = assemble(lines).num_qubits
     powers = range(qubits.bit_length() + 1, len(selected).bit_length())
     edges = [0, *(1 << power for power in powers), len(selected)]
     if len(edges) < 3:
@@ -59,7 +65,8 @@ def _partners(
     rng, done = np.random.default_rng(0), 0
     for period, edge in enumerate(edges):
         stop = places[selected[edge]] if edge < len(selected) else len(operations)
-        simulator.do(assemble(operations[done:stop]).without_noise())
+        text = "\n".join(map(lines.__getitem__, operations[done:stop]))
+        simulator.do(stim.Circuit(text).without_noise())
         done = stop
         for pauli in "XZ":
             errors = np.zeros((simulator.num_qubits, 2, _SHOTS), bool)
@@ -67,14 +74,16 @@ def _partners(
             simulator.broadcast_pauli_errors(
                 pauli=pauli, mask=errors.reshape(len(errors), 2 * _SHOTS)
             )
-    flips = simulator.get_detector_flips(bit_packed=True).reshape(len(places), 2, -1)
+    flips = simulator.get_detector_flips(bit_packed=True).tobytes()
+    size = _SHOTS // 8  # the bytes of one detector in one group of shots
     for period in range(len(edges) - 2):
         start, middle, stop = edges[period : period + 3]
         # An echelon basis that prefers late detectors: by leading bit, (flips, detectors, oldest).
         latest: dict[int, tuple[int, frozenset[int], int]] = {}
         for position in range(start, stop):
             detector = selected[position]
-            seen = int.from_bytes(flips[detector, period % 2].tobytes(), "little")
+            first = (2 * detector + period % 2) * size
+            seen = int.from_bytes(flips[first : first + size], "little")
             entry = seen, frozenset([detector]), detector
             while (key := entry[0].bit_length()) and key in latest:
                 other = latest[key]

@@ -1,6 +1,7 @@
 """A circuit's locations, with its noise replaced by one numbered probe for each basis fault."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,8 @@ _CORRELATED = ("E", "ELSE_CORRELATED_ERROR")
 _ONLY_PAULIS = str.maketrans("", "", "0123456789!*")
 _INERT = ("TICK", "QUBIT_COORDS", "SHIFT_COORDS", "I_ERROR", "II_ERROR")
 _PROBABILITY = (0.1,)
+
+_qubits_of = lru_cache(maxsize=4096)(qubits_of)  # a long circuit names few groups many times
 
 
 class Written(NamedTuple):
@@ -49,7 +52,7 @@ class Probes:
                 self._add(op, group, tick)
         elif op.name not in _INERT:
             args = op.args if op.name == "OBSERVABLE_INCLUDE" else ()
-            tag = "" if rotations_of(op) is None else op.tag
+            tag = op.tag if op.tag and rotations_of(op) is not None else ""
             self.operations.append(Operation(op.name, op.targets, args, tag))
 
     def angles(self, written: Any) -> Any:
@@ -66,7 +69,7 @@ class Probes:
 
     def _add(self, op: Operation, group: tuple[str, ...], tick: int) -> None:
         entry = (len(self.locations), op.args)
-        qubits = () if op.name == "MPAD" else qubits_of(group)
+        qubits = () if op.name == "MPAD" else _qubits_of(group)
         paulis = "".join(group).translate(_ONLY_PAULIS) if op.name in _CORRELATED else ""
         self.locations.append(Location(tick, op.name, qubits, op.tag, paulis=paulis))
         if op.name in _PAULI_CHANNELS:
@@ -100,7 +103,7 @@ class Probes:
         channels, owner = [], []
         written: list[float] = []
         for basis, cases, entries in self._channels:
-            channels.append(Channel(tuple(masks[i] for i in basis), tuple(cases), len(written)))
+            channels.append(Channel(tuple([masks[i] for i in basis]), tuple(cases), len(written)))
             size = len(cases) // len(entries)
             for location, args in entries:
                 written += args if len(args) == size else [args[0] / size] * size

@@ -89,10 +89,11 @@ class FaultTable:
     def channels_over(self, rows: Sequence[int]) -> list[Channel]:
         """The channels that flip any of `rows`, with those rows numbered in this order."""
         new = {row: i for i, row in enumerate(rows)}
-        masks = {mask for channel in self.channels for mask in channel.basis}
-        cut = {mask: Mask(new[row] for row in mask if row in new) for mask in masks}
+        # In the circuit's order, which keeps the reads close together in memory.
+        masks = dict.fromkeys(mask for channel in self.channels for mask in channel.basis)
+        cut = {mask: Mask([new[row] for row in mask if row in new]) for mask in masks}
         return [
             Channel(basis, channel.cases, channel.first)
             for channel in self.channels
-            if any(basis := tuple(cut[mask] for mask in channel.basis))
+            if any(basis := tuple(map(cut.__getitem__, channel.basis)))
         ]

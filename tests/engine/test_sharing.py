@@ -1,11 +1,17 @@
 """Circuits share compiled programs and plans. These tests count work, and time nothing."""
 
+import gc
+import tracemalloc
+
 import jax
+import numpy as np
 import pytest
+import stim
 
 import jaxqed
+from jaxqed.circuits.operations import assemble, unroll
 from jaxqed.engine import execute, summation
-from jaxqed.models.circuit.exact import ExactEvaluator
+from jaxqed.engine.sharing import runs_at_once
 from tests.reference import brute, generate
 from tests.support import close
 
@@ -42,11 +48,14 @@ def test_twenty_new_circuits_compile_only_a_few_programs(compiled):
 def test_gradients_of_new_circuits_compile_nothing(compiled):
     first, *others = (jaxqed.CircuitModel(generate.circuit(seed)) for seed in range(2300, 2304))
     jax.grad(error_of(first))(1.0)
+    jaxqed.error_budget(first)
     compiled.clear()
     slopes = [jax.grad(error_of(model))(1.0) for model in others]
+    budgets = [jaxqed.error_budget(model) for model in others]
     assert not compiled
-    for slope, error in zip(slopes, map(error_of, others), strict=True):
-        close(slope, (error(1 + 1e-5) - error(1 - 1e-5)) / 2e-5, 1e-7)
+    for slope, budget, error in zip(slopes, budgets, map(error_of, others), strict=True):
+        wanted = (error(1 + 1e-5) - error(1 - 1e-5)) / 2e-5
+        close([slope, budget.logical_error.slopes @ budget.probabilities], wanted, 1e-7)
 
 
 def test_new_probabilities_cost_no_search_and_no_compilation(compiled, monkeypatch):
@@ -59,11 +68,59 @@ def test_new_probabilities_cost_no_search_and_no_compilation(compiled, monkeypat
     assert not compiled
 
 
-def test_a_report_sums_once_for_the_rates_and_each_error(monkeypatch):
-    model = jaxqed.CircuitModel(generate.circuit(2400))
-    wanted = model.rates().logical_error, *model.observable_errors()
+@pytest.mark.parametrize("seed", range(2500, 2503))
+def test_new_probabilities_of_every_channel_reach_a_reused_table(seed, monkeypatch):
+    circuit = generate.circuit(seed)
+    rng = np.random.default_rng(seed)
+    other = assemble(
+        op._replace(args=tuple(float(p * rng.integers(3) / 2) for p in op.args))
+        if op.is_noisy
+        else op
+        for op in unroll(circuit)
+    )
+    jaxqed.CircuitModel(circuit.flattened())
+    monkeypatch.setattr("jaxqed.faults.clifford.probes_of", pytest.fail)
+    rates = jaxqed.CircuitModel(other).rates()
+    close([rates.acceptance, rates.logical_error], brute.rates(other)[:2])
+
+
+def test_another_observable_is_another_structure():
+    text = "X_ERROR(0.1) 0\nM 0\nOBSERVABLE_INCLUDE({}) rec[-1]\nOBSERVABLE_INCLUDE(1)"
+    for index, wanted in enumerate([[0.1, 0], [0, 0.1]]):
+        close(jaxqed.CircuitModel(stim.Circuit(text.format(index))).observable_errors(), wanted)
+
+
+@pytest.mark.parametrize("observables, options", [(2, "--expectations"), (1, "--budget")])
+def test_a_command_sums_once(cli, monkeypatch, observables, options):
+    circuit = generate.circuit(2400, observables=observables)
+    circuit.to_file("circuit.stim")
+    acceptance, error, each = brute.rates(stim.Circuit.from_file("circuit.stim"))
     sums = []
-    monkeypatch.setattr(summation, "execute", lambda *a: sums.append(a) or execute.execute(*a))
-    found = model.evaluator.run(ExactEvaluator.report, None, None)
-    close([found["logical_error"], *found["values"]], wanted)
-    assert len(sums) == 1
+
+    def counted(plan, weights, *rest):
+        state = execute.execute(plan, weights, *rest)
+        sums.append(runs_at_once(state))  # a look at the shapes alone sums nothing
+        return state
+
+    monkeypatch.setattr(summation, "execute", counted)
+    found = cli.json(f"circuit circuit.stim {options}")
+    close([found["acceptance"], found["logical_error"]], [acceptance, error])
+    close(found["observable_errors"], each)
+    assert sum(sums) == 1
+
+
+@pytest.mark.slow
+def test_memory_stays_flat_over_a_thousand_circuits():
+    def held_after(seeds):
+        for seed in seeds:
+            jaxqed.CircuitModel(generate.circuit(seed)).rates()
+        gc.collect()
+        return tracemalloc.get_traced_memory()[0]
+
+    tracemalloc.start()
+    try:
+        early = held_after(range(200))
+        late = held_after(range(200, 1000))
+    finally:
+        tracemalloc.stop()
+    assert late - early < 2**20  # one model with its plan holds about 100 kB

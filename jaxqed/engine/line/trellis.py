@@ -31,8 +31,10 @@ class Trellis:
         # The slots whose rows begin, and end, in each section.
         self._starting: dict[int, list[int]] = {}
         self.ending: dict[int, list[int]] = {}
-        self.vector_of = _Vectors(self._assign_slots())
-        self.vectors = [[self.vector_of[mask] for mask in section] for section in sections]
+        bits = self._assign_slots()
+        bit_of = bits.__getitem__
+        self.vectors = [[sum(map(bit_of, mask)) for mask in section] for section in sections]
+        self.vector_of = _Vectors(bits)
 
     def _assign_slots(self) -> dict[int, int]:
         """Each row's bit."""

@@ -15,6 +15,7 @@ import numpy as np
 from jaxqed.engine.cost import Cost
 from jaxqed.engine.problem import MARK, Channel, Mask, Problem
 from jaxqed.engine.progress import Listener
+from jaxqed.engine.sharing import collection_paused
 from jaxqed.engine.state import State
 from jaxqed.engine.summation import Summation
 from jaxqed.engine.targets import Move, Targets
@@ -47,7 +48,8 @@ class Joint:
 
     @cached_property
     def posed(self) -> Posed:
-        return self.source.pose(self.question)
+        with collection_paused():
+            return self.source.pose(self.question)
 
     def _problem(self) -> Problem:
         keep = len(self.question.kept)
@@ -110,7 +112,7 @@ class Joint:
         """The distribution at the target that `move` leads to. Its `lost` may mean nothing."""
         flips: Any = move.flips if move else None
         state = self.summation(self.posed.weights(point), listener=listener, flips=flips)
-        register = state.register.ravel()
+        register = state.register if state.register.ndim == 1 else state.register.ravel()
         if move:
             if not isinstance(move.offset, int) or move.offset:
                 register = register[jnp.arange(len(register)) ^ move.offset]

@@ -19,6 +19,7 @@ from jaxqed.circuits.rotations import (
     rotations_of,
 )
 from jaxqed.decoders.protocol import Decoder, needs_error_model
+from jaxqed.engine.sharing import collection_paused
 from jaxqed.errors import JaxqedError
 from jaxqed.faults.clifford import RandomRowError
 from jaxqed.faults.coherent import SignedSource
@@ -142,6 +143,7 @@ class GivenCircuit:
 Given = GivenCircuit | GivenErrorModel
 
 
+@collection_paused()
 def undecoded_evaluator(given: Given, selection: Selection) -> ExactEvaluator:
     chosen = [selection.detectors, *selection.observables, *selection.values]
     key = fingerprint([*given.identity(), *chosen])
