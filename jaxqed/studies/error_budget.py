@@ -21,7 +21,7 @@ from jaxqed.models.interface import Evaluator, Model, Settings, evaluator_of
 
 _LARGE_BYTES = 2**28  # a gradient predicted to take less cannot exhaust a machine
 _WASTEFUL_BYTES = 2**30  # a pass with this much working memory runs for longer than it compiles
-_FRUGAL = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
+_FRUGAL: dict[str, Any] = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
 _RATES = ("logical_error", "discard")
 
 _Found = dict[str, jax.Array]
