@@ -156,6 +156,7 @@ def test_noise_lies_beside_the_hard_content_of_a_twirled_box(dressing, site, wan
 @pytest.mark.slow
 @pytest.mark.parametrize("sites", [*itertools.product(["before", "after"], repeat=2)])
 def test_samplomatic_injects_the_same_noise(sites):
+    """Both noisy boxes are dressed on the left: samplomatic 0.21 drops a right-dressed one's."""
     samplomatic = pytest.importorskip("samplomatic")
     from qiskit.quantum_info import Statevector
 
@@ -165,13 +166,12 @@ def test_samplomatic_injects_the_same_noise(sites):
     layer.cx(0, 1)
     layer.cz(1, 2)
     circuit = QuantumCircuit(4, 4)
-    for body, dressing, site in zip(
-        (layer, layer.inverse()), ("left", "right"), sites, strict=True
-    ):
-        annotations = [samplomatic.Twirl(dressing=dressing)]
-        annotations.append(samplomatic.InjectNoise(dressing, site=site))
+    for body, ref, site in zip((layer, layer.inverse()), "ab", sites, strict=True):
+        annotations = [samplomatic.Twirl(), samplomatic.InjectNoise(ref, site=site)]
         circuit.append(BoxOp(body, annotations=annotations), [3, 0, 2])
-    learned = maps(left=[("XII", 0.3), ("IZY", 0.1)], right=[("ZII", 0.05), ("IIX", 0.2)])
+    closing = BoxOp(QuantumCircuit(3), annotations=[samplomatic.Twirl(dressing="right")])
+    circuit.append(closing, [3, 0, 2])
+    learned = maps(a=[("XII", 0.3), ("IZY", 0.1)], b=[("ZII", 0.05), ("IIX", 0.2)])
     template, samplex = samplomatic.build(circuit)
     shots = 1000
     inputs = samplex.inputs().bind(pauli_lindblad_maps=learned)
