@@ -15,7 +15,7 @@ from jaxqed.engine.cost import float_bytes
 from jaxqed.engine.state import scan
 from jaxqed.errors import JaxqedError, checks_classes
 from jaxqed.models.compilation import compiled
-from jaxqed.models.cycle.dense import WITHOUT_MATRICES, require_dense
+from jaxqed.models.cycle.dense import WITHOUT_MATRICES
 from jaxqed.models.cycle.model import CycleModel
 from jaxqed.models.cycle.solver import Interval, Solver
 
@@ -84,7 +84,7 @@ def corrected_populations(
 
 def _destinations(model: CycleModel, decoder: Decoder | None) -> np.ndarray:
     """For each memory state, where each pair of an outcome and a label leads."""
-    require_dense(model.code.label_bits, "A decoder's kernel")
+    model.evaluator.require_kernel("A decoder's kernel")
     labels = 1 << model.code.label_bits
     outcomes = 1 << model.check.num_detectors
     decoder = lookup_decoder(model) if decoder is None else decoder

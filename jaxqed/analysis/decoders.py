@@ -14,7 +14,6 @@ from jaxqed.codes.lightest import LightestErrors
 from jaxqed.codes.parsing import PauliLike
 from jaxqed.errors import JaxqedError, checks_classes
 from jaxqed.faults.labels import split
-from jaxqed.models.cycle.dense import require_dense
 from jaxqed.models.cycle.model import CycleModel
 
 REJECT = -1
@@ -40,7 +39,7 @@ class Decoder:
 
 
 def _outcome_bits(model: CycleModel, memory: int) -> int:
-    require_dense(model.code.label_bits, "A decoder's kernel")
+    model.evaluator.require_kernel("A decoder's kernel")
     bits = model.check.num_detectors
     entries = 1 << min(bits * (memory + 1), 200)
     limits.require_at_most(entries, _MOST_ENTRIES, "decoder entries", "Remember fewer outcomes.")

@@ -8,7 +8,7 @@ from jaxqed.analysis.counting import check_blocks, graded
 from jaxqed.arguments import Noise, as_count
 from jaxqed.errors import checks_classes
 from jaxqed.models.compilation import compiled_with_static
-from jaxqed.models.cycle.dense import bordered, require_dense
+from jaxqed.models.cycle.dense import bordered
 from jaxqed.models.cycle.model import CycleModel
 from jaxqed.models.cycle.solver import Solver
 
@@ -52,7 +52,7 @@ def truncated_kernel(model: CycleModel, noise: Noise, max_faults: int) -> Trunca
         >>> truncated_kernel(model, {"eps": 0.01}, 1).kernel.shape  # doctest: +SKIP
         (5, 5)
     """
-    require_dense(model.code.label_bits, "The truncated kernel")
+    model.evaluator.require_kernel("The truncated kernel")
     solver, noise = model.evaluator.bind(noise, [0])
     top = min(as_count(max_faults, "max_faults"), len(solver.check.table.channels))
     return _truncated(solver, noise, top)

@@ -12,6 +12,7 @@ from jaxqed.codes import paulis
 from jaxqed.codes.code import Code
 from jaxqed.engine.problem import Mask
 from jaxqed.errors import shorten
+from jaxqed.faults.marks.leakage import IDEAL_TAG
 from jaxqed.faults.table import FaultTable
 
 
@@ -71,7 +72,11 @@ class Labels:
     ) -> list[Operation]:
         """`operations` run on the target state, after a location on each data qubit."""
         probe = Operation("DEPOLARIZE1", tuple(map(str, self.data)), (0.0,))
-        return [*self.preparation, probe, *operations, *self.readout(measured)]
+        start, end = (
+            [op._replace(tag=IDEAL_TAG) for op in part]
+            for part in (self.preparation, self.readout(measured))
+        )
+        return [*start, probe, *operations, *end]
 
     def name(self, j: int) -> str:
         """Label bit j, as a message calls it."""

@@ -12,6 +12,7 @@ from jaxqed.errors import warn
 
 _ROUNDINGS = 16  # bounds the measured error of an infidelity, in units of the last place
 _MIXED = 0.1
+_BY_SERIES = "analysis.taylor_rates gives its series in the noise."
 _WEAK = 1e-20  # with any stronger noise, a float64 rate of 0 is taken to be a true 0
 
 
@@ -54,14 +55,14 @@ def underflow(rate: jax.Array, strongest: jax.Array) -> jax.Array:
     return ((abs(rate) < _smallest()) & (strongest > 0) & doubtful).astype(rate.dtype)
 
 
-def warn_of_rounding(doubts: Mapping[str, Any]) -> None:
+def warn_of_rounding(doubts: Mapping[str, Any], remedy: str = _BY_SERIES) -> None:
     if is_traced(doubts):
         return
 
     def worst(name: str) -> float:
         return float(np.fmax.reduce(np.asarray(doubts.get(name, 0)), None, initial=0))
 
-    kind, remedy = "float64", "analysis.taylor_rates gives its series in the noise."
+    kind = "float64"
     if is_single():
         kind, remedy = "float32", "Unset JAX_ENABLE_X64 for float64."
     if worst("cancellation") > _tolerated():

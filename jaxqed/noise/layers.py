@@ -38,7 +38,9 @@ class LayerSpectrum:
     def __init__(self, table: FaultTable) -> None:
         by_bits: dict[int, list[Channel]] = {}
         for channel in table.channels:
-            by_bits.setdefault(len(channel.basis), []).append(channel)
+            # The later cases belong to steps on marks, which do not commute.
+            if channel.first < len(table.written):
+                by_bits.setdefault(len(channel.basis), []).append(channel)
         limits.require_at_most(
             max(by_bits, default=0),
             _LONGEST_CHAIN,

@@ -133,7 +133,8 @@ def interval(
         goal = jobs.checked_goal(objective, min_acceptance)
         m, outcome, binding = _for_job(job, goal, largest, edge)
     best = rates(m)
-    evaluator.review(vars(best))
+    # A job's outcome follows every cycle, so it does not need the rates to have settled.
+    evaluator.review(vars(best) | ({} if depth is None else {"unsettled": 0.0}))
     return BestInterval(
         m=m,
         efficiency=best.efficiency,

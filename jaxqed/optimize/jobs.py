@@ -143,15 +143,15 @@ class Job(Cycles):
         each = [{}] if self.equal else [x if isinstance(x, Mapping) else {"eta": x} for x in layers]
         self.depth = as_count(layers if self.equal else len(each), "The number of layers", 1)
         solver, noise, _ = evaluator.bind_interval(noise, each)
+        layers = [evaluator.rules.layer(one) for one in each]
+        solver.require_like_marks(noise, layers)
         self.solver = solver
         self.noise = noise
         self.cost = solver.cost(2)
         self.dense = solver.is_dense
 
         layer_excess = compiled(Solver.layer_excess)
-        excess = np.array(
-            [layer_excess(solver, {**noise, **evaluator.rules.layer(x)}) for x in each]
-        )
+        excess = np.array([layer_excess(solver, {**noise, **layer}) for layer in layers])
         if excess.min(initial=0) <= -1:
             raise JaxqedError("A gate layer depolarizes fully, so no check helps. Lower its noise.")
         # Row i has the logarithms of the eigenvalues of the first i layers together.

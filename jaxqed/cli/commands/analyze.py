@@ -64,7 +64,7 @@ def run(args: argparse.Namespace) -> None:
     evaluator.review(found)
     rates = Rates(*(found[name] for name in evaluator.rate_names))
     doubt = _DOUBTS[Validity().broken(*np.nan_to_num([found["rejection"], found["infidelity"]]))]
-    first = model.first_order()
+    first = None if model.leakage_rule else model.first_order()
     budget, _ = error_budget.find_budget(args, model, noise, m)
     shots = advice.shots_entry(args, path.acceptance[-1]) if path else {}
     gates = _origins(args, model, noise) if budget else []
@@ -85,7 +85,8 @@ def run(args: argparse.Namespace) -> None:
             "noise": noise,
             "m": m,
         }
-        result |= vars(rates) | vars(first) | shots | {"method": "exact"}
+        result |= vars(rates) | (vars(first) if first else {"leakage_rule": model.leakage_rule})
+        result |= shots | {"method": "exact"}
         result["beats_pec"] = not doubt and bool(rates.efficiency > PEC_THRESHOLD)
         result["notes"] = [doubt] if doubt else []
         if path:
@@ -96,6 +97,8 @@ def run(args: argparse.Namespace) -> None:
         return
     output.say(f"{title} (n = {model.code.n}, k = {model.code.k})")
     _print_rates(rates, first, doubt)
+    if model.leakage_rule:
+        output.say(f"{model.leakage_rule} A cycle with leakage has no first-order coefficients.")
     advice.say_baseline(args, model)
     if path:
         _print_trajectory(path)
@@ -111,20 +114,22 @@ def _origins(args: argparse.Namespace, model: CycleModel, noise: dict[str, float
     return [origin for stage, path in stages for origin in origins(stage.operations, path)]
 
 
-def _print_rates(rates: Rates, first: FirstOrder, doubt: str) -> None:
-    output.table(
-        ["quantity", "value", "meaning"],
-        [
-            ("rejection", rates.rejection, "shots lost in each cycle after the first"),
-            ("logical error", rates.logical_error, "survivors that go wrong in such a cycle"),
-            ("physical error", rates.physical_error, "the baseline: m layers without a check"),
-            ("efficiency SE", rates.efficiency, "error removed for each shot lost"),
+def _print_rates(rates: Rates, first: FirstOrder | None, doubt: str) -> None:
+    when = "each cycle after the first" if first else "the second cycle"
+    rows = [
+        ("rejection", rates.rejection, f"shots lost in {when}"),
+        ("logical error", rates.logical_error, "survivors that go wrong in such a cycle"),
+        ("physical error", rates.physical_error, "the baseline: m layers without a check"),
+        ("efficiency SE", rates.efficiency, "error removed for each shot lost"),
+    ]
+    if first:
+        rows += [
             ("alpha", first.alpha, "first-order rejection, per unit of check noise"),
             ("beta", first.beta, "first-order rejection, per layer and unit of eta"),
             ("gamma", first.gamma, "first-order logical error, per unit of check noise"),
             ("leakage l_1", first.leakage, "first-order errors that pass their own check"),
-        ],
-    )
+        ]
+    output.table(["quantity", "value", "meaning"], rows)
     if math.isnan(rates.rejection):
         output.say("No shot passes the first check, so the rates of the second are undefined.")
     elif math.isnan(rates.efficiency):
@@ -140,7 +145,7 @@ def _print_rates(rates: Rates, first: FirstOrder, doubt: str) -> None:
         )
     if doubt:
         output.say(doubt)
-    if first.gate_gamma > 0:
+    if first and first.gate_gamma > 0:
         output.say(
             "The hypothesis c_prop < d fails: single gate faults add "
             f"{output.number(first.gate_gamma)} m eta to the logical error."

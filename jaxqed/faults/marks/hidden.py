@@ -12,7 +12,7 @@ to sum to 1 in all, and `excess` counts the halvings. docs/methods/hidden-states
 import itertools
 import math
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -76,6 +76,11 @@ class HiddenStates:
     def weights(self, written: jax.Array, count: int) -> jax.Array:
         """The first `count` of `written`, and then the weights of the steps' cases."""
         return _weights(written[:count], self.cases, self.shares, self.factors, self.size)
+
+    def without_first(self, dropped: int, count: int) -> "HiddenStates":
+        """The same for a table of `count` cases, once its first few, which no step uses, go."""
+        shifts = np.where(self.factors < count, dropped, 2 * dropped).astype(np.int32)
+        return replace(self, factors=self.factors - shifts)
 
 
 @partial(jax.jit, static_argnames="size")

@@ -8,6 +8,7 @@ from jaxqed.faults.marks import rules
 from jaxqed.faults.marks.probes import MarkedProbes, different_qubits
 from jaxqed.faults.table import Location
 
+IDEAL_TAG = "ideal label"  # of an MPP that only defines a cycle's label, and no device runs
 _SWAPS = ("SWAP", "ISWAP", "ISWAP_DAG", "CXSWAP", "SWAPCX", "CZSWAP")
 # deltakit-stim 0.2.7 follows the same rule on these, and another on every other entangling gate.
 _AS_IN_DELTAKIT = ("CX", "CY", "CZ", "SQRT_XX", "SQRT_XX_DAG")
@@ -27,7 +28,8 @@ class LeakageProbes(MarkedProbes):
                 self._after_gate((own or op)._replace(targets=group), tick)
         else:
             super()._take(op, tick)
-            products = map(different_qubits, op.groups()) if op.name == "MPP" else ()
+            is_physical = op.name == "MPP" and op.tag != IDEAL_TAG
+            products = map(different_qubits, op.groups()) if is_physical else ()
             if any(len(qubits) > 1 and self._may_be_marked(qubits) for qubits in products):
                 self._caution("in MPP it scrambles no other qubit", "it does, as in a chain of CX")
             for qubit in qubits_of(op.targets) if data.is_reset else ():

@@ -29,6 +29,18 @@ class MarkedProbes(Probes):
         entering = list(self._stretches.values())
         super().__init__(operations, first=len(entering))
         self._chain_of_marks = Chain(self._steps, entering, [*map(self._stretches.get, carried)])
+        self._carried = carried
+
+    @property
+    def marked(self) -> set[int]:
+        """The qubits that may be marked at the end."""
+        return set(self._stretches)
+
+    @property
+    def read_on_entry(self) -> set[int]:
+        """The carried qubits whose marks at the start matter."""
+        read = set(self._chain_of_marks.stretches)
+        return {qubit for number, qubit in enumerate(self._carried) if number in read}
 
     def _may_be_marked(self, qubits: Sequence[int]) -> bool:
         return any(qubit in self._stretches for qubit in qubits)

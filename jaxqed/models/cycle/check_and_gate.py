@@ -10,13 +10,21 @@ import stim
 from jaxqed import gf2
 from jaxqed.circuits import checks
 from jaxqed.circuits.foreign import warn_of_foreign_noise
-from jaxqed.circuits.operations import Operation, detect_all_measurements, qubits_of, unroll
+from jaxqed.circuits.marks import marking
+from jaxqed.circuits.operations import (
+    Operation,
+    assemble,
+    detect_all_measurements,
+    qubits_of,
+    unroll,
+)
 from jaxqed.engine.problem import Channel, Mask
 from jaxqed.errors import JaxqedError, unknown, warn
 from jaxqed.faults.clifford import circuit_faults
 from jaxqed.faults.labels import Labels, probe_masks, readouts, split
 from jaxqed.faults.table import FaultTable
 from jaxqed.models.cycle import verification
+from jaxqed.models.cycle.marks.carried import require_no_loss, without_marks
 from jaxqed.models.cycle.rotations import as_clifford_gates
 from jaxqed.noise.by_class import ClassNoise
 from jaxqed.noise.by_factor import WrittenNoise
@@ -120,20 +128,29 @@ def gate_operations(labels: Labels, gate: stim.Circuit | None) -> list[Operation
     if gate is None:
         return [Operation("I", tuple(map(str, labels.data)))]
     operations = _own_operations(gate, "gate layer")
+    has_heralds = any(op.is_marking and op.measurements for op in operations)
     for op in operations:
-        if op.measurements or op.name == "DETECTOR":
+        if (op.measurements and not op.is_marking) or (op.name == "DETECTOR" and not has_heralds):
             raise JaxqedError(f"The gate layer has {op.name}. Put measurements in the check.")
         if op.name != "QUBIT_COORDS" and (other := set(qubits_of(op.targets)) - {*labels.data}):
             raise JaxqedError(
-                f"The gate layer's {op.name} acts on qubit {min(other)}, which is not a data "
-                "qubit. Keep ancillas in the check."
+                f"The gate layer's {(marking(op) or op).name} acts on qubit {min(other)}, which is "
+                "not a data qubit. Keep ancillas in the check."
             )
     verification.require_preserved_labels(labels, _without_noise(operations), "gate layer")
-    return operations
+    return detect_all_measurements(operations)
 
 
-def build_stage(labels: Labels, operations: list[Operation], classes: dict[str, str]) -> Stage:
-    """A circuit keeps its own noise. Without any, it gets `classes`, under their new names."""
+def build_stage(
+    labels: Labels,
+    operations: list[Operation],
+    classes: dict[str, str],
+    carried: tuple[int, ...] = (),
+) -> Stage:
+    """A circuit keeps its own noise. Without any, it gets `classes`, under their new names.
+
+    The `carried` qubits may be leaked at its start, and their marks are kept at its end.
+    """
 
     def renamed(op: Operation) -> Operation:
         kind, comma, own = op.tag.partition(",")
@@ -146,7 +163,7 @@ def build_stage(labels: Labels, operations: list[Operation], classes: dict[str, 
         # A measurement of probability 0 belongs to no class, so it must not be a location.
         bare = [op._replace(args=(), tag="noiseless") if op.is_noisy else op for op in operations]
         operations = [*map(renamed, insert_noise(bare, dict.fromkeys(classes, 0.0), labels.data))]
-    whole = circuit_faults(labels.probed(operations, labels.rows))
+    whole = circuit_faults(labels.probed(operations, labels.rows), carried=carried)
     # The probes come first: one location, with three cases, for each of the n data qubits.
     n = labels.code.n
     table = FaultTable(
@@ -156,6 +173,7 @@ def build_stage(labels: Labels, operations: list[Operation], classes: dict[str, 
         whole.owner[3 * n :] - np.int32(n),
         whole.detectors,
         whole.observables,
+        whole.hidden and whole.hidden.without_first(3 * n, len(whole.written)),
     )
     noise = ClassNoise(table, labels.data) if modelled else WrittenNoise(table)
     return Stage(labels, operations, table, noise, probe_masks(whole, n))
@@ -163,8 +181,7 @@ def build_stage(labels: Labels, operations: list[Operation], classes: dict[str, 
 
 def _own_operations(circuit: stim.Circuit, what: str) -> list[Operation]:
     operations = as_clifford_gates(unroll(circuit), what)
-    if any(op.is_marking for op in operations):
-        raise JaxqedError(f"The {what} has leakage or loss. Use a CircuitModel of some cycles.")
+    require_no_loss(operations, what)
     warn_of_foreign_noise(operations)
     verification.require_own_records(operations, what)
     if circuit.num_observables:
@@ -173,7 +190,7 @@ def _own_operations(circuit: stim.Circuit, what: str) -> list[Operation]:
 
 
 def _without_noise(operations: list[Operation]) -> list[Operation]:
-    return unroll(stim.Circuit("\n".join(map(str, operations))).without_noise())
+    return unroll(assemble(without_marks(operations)).without_noise())
 
 
 def _on_data(operations: list[Operation], data: tuple[int, ...]) -> list[Operation]:

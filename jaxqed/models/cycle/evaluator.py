@@ -16,7 +16,9 @@ from jaxqed.errors import JaxqedError
 from jaxqed.faults.labels import Labels
 from jaxqed.models.cycle import jobs
 from jaxqed.models.cycle.check_and_gate import build_stage
+from jaxqed.models.cycle.dense import require_dense
 from jaxqed.models.cycle.intervals import checked_interval, is_layer_list
+from jaxqed.models.cycle.marks.carried import carried_qubits
 from jaxqed.models.cycle.solver import Interval, Solver
 from jaxqed.models.interface import Evaluator, Settings, without_interval
 from jaxqed.models.precision import cancellation, least_resolved, underflow
@@ -34,13 +36,17 @@ _ORDINARY_REJECTION = 1e-10
 
 
 class CycleEvaluator(Evaluator):
-    """`checking` and `gating` are the verified operations of the check and of one gate layer."""
+    """`checking` and `gating` are the verified operations of the check and of one gate layer.
+
+    `carried` has the data qubits whose marks last from one of them to the next.
+    """
 
     rate_names = tuple(field.name for field in fields(Rates))
-    doubt_names = ("cancellation", "underflow")
+    doubt_names: tuple[str, ...] = ("cancellation", "underflow")
     repeats = True
     strengths = (*CHECK_KEYS, *GATE_KEYS)
     late_keys = (*GATE_KEYS, "m")
+    solver_kind = Solver
 
     def __init__(
         self,
@@ -51,11 +57,13 @@ class CycleEvaluator(Evaluator):
         baseline_qubits: int,
         plain_gate: bool,
     ) -> None:
+        leaks = any(op.is_marking for op in checking + gating)
+        self.carried = carried_qubits(checking, gating, labels.data) if leaks else ()
         self.fingerprint = fingerprint
         self.labels = labels
         self.checking = checking
         self._exempt = any(map(ticks.is_exempt, checking + gating))
-        self._gate = build_stage(labels, gating, {"p1": "eta", "p2": "eta2"})
+        self._gate = build_stage(labels, gating, {"p1": "eta", "p2": "eta2"}, self.carried)
         self._baseline_qubits = baseline_qubits
         self._plain_gate = plain_gate
         self.solver = self._build(idle=False)
@@ -79,8 +87,8 @@ class CycleEvaluator(Evaluator):
 
     def _build(self, idle: bool) -> Solver:
         classes = {key: key for key in CHECK_CLASSES if idle or key != "idle"}
-        check = build_stage(self.labels, self.checking, classes)
-        return Solver(check, self._gate, self._baseline_qubits, self._plain_gate)
+        check = build_stage(self.labels, self.checking, classes, self.carried)
+        return self.solver_kind(check, self._gate, self._baseline_qubits, self._plain_gate)
 
     def solver_for(self, noise: Noise) -> Solver:
         return self._idling_solver if "idle" in noise else self.solver
@@ -92,7 +100,14 @@ class CycleEvaluator(Evaluator):
         self.rules.warn_of_unused(noise, solver.check.noise)
         return solver, noise
 
+    def require_kernel(self, what: str, more_bits: int = 0) -> None:
+        """Refuse a matrix over the labels and `more_bits`, if it is too large or has no meaning."""
+        self.solver.require_labels_alone(what)
+        require_dense(self.labels.bits + more_bits, what)
+
     def bind_optional(self, noise: Any) -> tuple[Solver, Noise | None]:
+        """As `bind`, for an expansion about zero noise."""
+        self.solver.require_labels_alone("An expansion in the noise, such as first_order,")
         return (self.solver, None) if noise is None else self.bind(noise)
 
     def bind_interval(
@@ -118,7 +133,7 @@ class CycleEvaluator(Evaluator):
     def rates(self, settings: Settings, listener: Listener | None = None) -> dict[str, jax.Array]:
         noise = without_interval(settings)
         rates, infidelity = self.solver_for(noise).rates(noise, settings["m"], listener)
-        return vars(rates) | {"infidelity": infidelity} | _doubts(rates, infidelity)
+        return vars(rates) | {"infidelity": infidelity} | doubts_of(rates, infidelity)
 
     def revision(self, settings: Settings) -> str | None:
         paused = "idle" in settings and ticks.has_pause(self.checking)
@@ -135,7 +150,7 @@ class CycleEvaluator(Evaluator):
         gates = solver.equal_layers(written[GATE], settings["m"])
         rates, infidelity = solver.rates_from(check, gates, jnp.zeros(()), listener)
         found = {"logical_error": rates.logical_error, "discard": rates.rejection}
-        return found | _doubts(rates, infidelity)
+        return found | doubts_of(rates, infidelity)
 
     def footprint(self, settings: Settings) -> tuple[int, int]:
         solver = self.solver_for(settings)
@@ -171,7 +186,8 @@ class CycleEvaluator(Evaluator):
         }
 
 
-def _doubts(rates: Rates, infidelity: jax.Array) -> dict[str, jax.Array]:
+def doubts_of(rates: Rates, infidelity: jax.Array) -> dict[str, jax.Array]:
+    """What rounding may have done to the logical error."""
     # With no wrong label at all, a logical error of 0 is exact.
     faultless = (infidelity == 0) & (rates.rejection > _ORDINARY_REJECTION)
     strongest = jnp.where(faultless, 0, rates.rejection)

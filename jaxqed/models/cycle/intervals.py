@@ -21,6 +21,10 @@ def is_layer_list(m: Any) -> bool:
     return isinstance(m, list | tuple) and bool(m) and all(isinstance(x, Mapping) for x in m)
 
 
+def has_nested_layers(m: Any) -> bool:
+    return isinstance(m, list | tuple) and any(map(is_layer_list, m))
+
+
 def checked_interval(solver: Solver, rules: NoiseRules, noise: Noise, m: Any) -> Interval:
     """A number of layers (or an array of such), or a list of layers stacked by their structure."""
     if is_layer_list(m):

@@ -137,6 +137,8 @@ def even_job(solver: Solver, noise: Noise, m: jax.Array, depth: jax.Array, smoot
     full = solver.layers(noise, m).gates
     if smooth:
         cycles = _TracedCycles(solver, noise, {"full": full})
+        if not solver.has_windows:
+            return cycles.ending([Run("full", depth / m)], _TRACED_TIME)
         length = windows.SHORTEST_WINDOW
         window = cycles.window(["full"] * length)
         return cycles.extend(window, Steady().plus(depth / m - length, window.last_cycle), length)

@@ -11,7 +11,9 @@ import stim
 from jaxqed import limits
 from jaxqed.arguments import Noise, as_bits, as_count, is_traced
 from jaxqed.circuits.checks import data_qubits
-from jaxqed.circuits.operations import assemble, exact_text
+from jaxqed.circuits.marks import LEAKAGE_RULE, markings
+from jaxqed.circuits.operations import assemble, exact_text, unroll
+from jaxqed.circuits.reading import as_stim
 from jaxqed.codes.code import Code
 from jaxqed.engine.cost import Cost
 from jaxqed.engine.progress import reporting
@@ -20,10 +22,10 @@ from jaxqed.faults.labels import Labels
 from jaxqed.models.compilation import compiled, shared
 from jaxqed.models.cycle import check_and_gate as stages
 from jaxqed.models.cycle import stim_export
-from jaxqed.models.cycle.dense import require_dense
 from jaxqed.models.cycle.evaluator import CycleEvaluator
 from jaxqed.models.cycle.first_order import first_order
-from jaxqed.models.cycle.intervals import is_layer_list
+from jaxqed.models.cycle.intervals import has_nested_layers
+from jaxqed.models.cycle.marks.evaluator import MarkedEvaluator, warn_of_marks
 from jaxqed.models.cycle.solver import Solver
 from jaxqed.models.interface import Model, fingerprint
 from jaxqed.models.precision import cancellation
@@ -44,7 +46,8 @@ class CycleModel(Model):
     """A code under repeated checks. Every result is an exact JAX function of the noise.
 
     A cycle is m gate layers and then the check. A noiseless circuit gets the noise model, and a
-    noisy one keeps its own noise. Their rotations must be by multiples of pi/2.
+    noisy one keeps its own noise. Their rotations must be by multiples of pi/2. Their
+    qubits may leak, and a data qubit then stays leaked into later cycles; see `leakage_rule`.
 
     Args:
         code: The stabilizer code.
@@ -88,7 +91,8 @@ class CycleModel(Model):
         baselines = {"paper": 1, "unencoded": code.k}
         if baseline not in baselines:
             raise unknown("baseline", baseline, baselines)
-        check = "paper" if check is None else check
+        check = "paper" if check is None else as_stim(check)
+        gate = as_stim(gate)
         index = as_bits(target, code.k, "The target")
         labels = Labels(code, data_qubits(code, data), index)
         checking = stages.check_operations(labels, check)
@@ -100,19 +104,15 @@ class CycleModel(Model):
             *(["gauge", *code.gauge] if code.gauge else []),
         ]
         key = fingerprint(inputs)
-        build = partial(
-            CycleEvaluator, key, labels, checking, gating, baselines[baseline], gate is None
-        )
+        parts = key, labels, checking, gating, baselines[baseline], gate is None
+        kind = MarkedEvaluator if markings(checking + gating) else CycleEvaluator
+        evaluator = shared(key, partial(kind, *parts))
+        if kind is MarkedEvaluator:
+            warn_of_marks(evaluator, checking if isinstance(check, str) else unroll(check))
         texts = [exact_text(c) if isinstance(c, stim.Circuit) else None for c in (check, gate)]
-        recipe = (
-            code,
-            check if isinstance(check, str) else None,
-            *texts,
-            labels.data,
-            index,
-            baseline,
-        )
-        vars(self).update(code=code, target=index, evaluator=shared(key, build), _recipe=recipe)
+        built_in = check if isinstance(check, str) else None
+        recipe = code, built_in, *texts, labels.data, index, baseline
+        vars(self).update(code=code, target=index, evaluator=evaluator, _recipe=recipe)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Plans and tables differ between releases, so only the inputs are kept.
@@ -149,6 +149,19 @@ class CycleModel(Model):
         """
         return self.evaluator.rules.qubits
 
+    @property
+    def leakage_rule(self) -> str | None:
+        """The rule that leaked qubits follow here, since tools differ on it.
+
+        Returns:
+            A sentence, or None if neither circuit has an instruction of leakage.
+
+        Example:
+            >>> print(CycleModel(Code.named("4,2,2")).leakage_rule)
+            None
+        """
+        return LEAKAGE_RULE if isinstance(self.evaluator, MarkedEvaluator) else None
+
     def cost(self, cycles: int = 2) -> Cost:
         """The predicted cost of a trajectory. Nothing is allocated.
 
@@ -169,6 +182,8 @@ class CycleModel(Model):
         self, noise: Noise, m: Any = 1, *, progress: Callable[[int], None] | None = None
     ) -> Rates:
         """Rejection, logical error and efficiency SE(m), from the second cycle.
+
+        Leaked qubits may take longer to settle. A warning then says so, and `trajectory` shows it.
 
         Args:
             noise: The strengths or factors, by the keys of `noise_keys`.
@@ -207,7 +222,7 @@ class CycleModel(Model):
         """
         cycles = as_count(cycles, "cycles")
         limits.require_at_most(cycles, limits.CYCLES, "cycles", "Use rates for the steady state.")
-        if _has_nested_layers(m):
+        if has_nested_layers(m):
             solver, checked = self.evaluator.bind(noise, [CHECK])
             intervals: Any = tuple(self.evaluator.bind_interval(noise, one)[2] for one in m)
             shape: tuple[int, ...] = (len(m),)
@@ -256,7 +271,7 @@ class CycleModel(Model):
             >>> model.check_kernel({"eps": 1e-3}).shape
             (17, 17)
         """
-        require_dense(self.code.label_bits, "The check kernel")
+        self.evaluator.require_kernel("The check kernel")
         return _check_kernel(*self.evaluator.bind(noise, [CHECK]))
 
     def gate_kernel(self, noise: Noise, m: Any = 1) -> jax.Array:
@@ -274,7 +289,7 @@ class CycleModel(Model):
             >>> model.gate_kernel({"eta": 1e-3}, 10).shape
             (17, 17)
         """
-        require_dense(self.code.label_bits, "The gate kernel")
+        self.evaluator.require_kernel("The gate kernel")
         return _gate_kernel(*self.evaluator.bind_interval(noise, m, check=False))
 
     def cycle_kernel(self, noise: Noise, m: Any = 1) -> jax.Array:
@@ -292,7 +307,7 @@ class CycleModel(Model):
             >>> model.cycle_kernel({"eps": 1e-3}, 10).shape
             (17, 17)
         """
-        require_dense(self.code.label_bits, "The cycle kernel")
+        self.evaluator.require_kernel("The cycle kernel")
         return _cycle_kernel(*self.evaluator.bind_interval(noise, m))
 
     def accepted_block(self, noise: Noise, m: Any = 1) -> jax.Array:
@@ -327,9 +342,7 @@ class CycleModel(Model):
             >>> model.joint_kernel({"eps": 1e-3}).shape
             (64, 64)
         """
-        require_dense(
-            self.code.label_bits + self.evaluator.solver.check.table.detectors, "The joint kernel"
-        )
+        self.evaluator.require_kernel("The joint kernel", self.check.num_detectors)
         return _joint_kernel(*self.evaluator.bind(noise, [CHECK]))
 
     def state(self, index: int) -> State:
@@ -373,29 +386,7 @@ class CycleModel(Model):
             >>> model.to_stim({"eps": 1e-3}, m=10, cycles=3).num_detectors
             6
         """
-        cycles = as_count(cycles, "cycles")
-        if is_traced((noise, m)):
-            raise JaxqedError("to_stim needs concrete numbers. Call it outside jit, grad and vmap.")
-        varied = not is_layer_list(m) and (_has_nested_layers(m) or np.ndim(m) > 0)
-        if varied and len(m) != cycles:
-            raise JaxqedError(
-                f"m has {len(m)} entries. Give one, or {cycles} for one in each cycle."
-            )
-        solver, checked = self.evaluator.bind(noise, [CHECK])
-        intervals: list[list[tuple[Noise, int]]] = []
-        for one in m if varied else [m]:
-            self.evaluator.bind_interval(noise, one)
-            if is_layer_list(one):
-                intervals.append(
-                    [({**checked, **self.evaluator.rules.layer(own)}, 1) for own in one]
-                )
-            else:
-                intervals.append([(checked, as_count(float(one), "m, in a Stim circuit,", 1))])
-        return stim_export.experiment(solver, checked, intervals, 1 if varied else cycles)
-
-
-def _has_nested_layers(m: Any) -> bool:
-    return isinstance(m, list | tuple) and any(map(is_layer_list, m))
+        return stim_export.experiment(self.evaluator, noise, m, as_count(cycles, "cycles"))
 
 
 def _rebuilt(cls: type, code: Code, built_in: str | None, *inputs: Any) -> CycleModel:

@@ -6,6 +6,8 @@
 | `dense` | matrices over all labels | up to `DENSE_QUBITS` label bits |
 | `register` | one vector over all labels | any number of cycles |
 | `unrolled` | a trellis over the detectors | a few cycles of any code |
+
+A cycle whose qubits leak has a solver of its own, in `marks/`.
 """
 
 from collections.abc import Mapping
@@ -80,6 +82,7 @@ class Solver:
 
     # An error that passes each check with a chance of 1/4 is down to 4e-15 after this many.
     settling_cycles = 24
+    has_windows = True  # whether a few cycles show the steady rates; see `runs/windows.py`
 
     def __init__(self, check: Stage, gate: Stage, baseline_qubits: int, plain_gate: bool) -> None:
         self.check = check
@@ -94,6 +97,12 @@ class Solver:
         self.register = RegisterCycle(check, gate, self.spectrum)
         self.enumerator = Enumerator(check, gate)
         self._choices: dict[int, Choice] = {}
+
+    def require_labels_alone(self, what: str) -> None:
+        """Refuse `what` if a state is more than its label."""
+
+    def require_like_marks(self, noise: Noise, layers: list[Noise]) -> None:
+        """Refuse layers that `gates_from_logs` cannot combine."""
 
     def choose(self, cycles: int) -> Choice:
         """The quickest way to run this many cycles, among those that fit if any does."""
@@ -192,12 +201,12 @@ class Solver:
 
     def layers(self, noise: Noise, m: Interval) -> Layers:
         if isinstance(m, list):
-            return self._unequal_layers(noise, m)
+            return self.unequal_layers(noise, m)
         m = nan_unless(m >= 1, m)
         gates = self.equal_layers(self.gate.noise.written(noise), m)
         return Layers(gates, self._physical_error(repeat(-self.eta(noise), m)))
 
-    def _unequal_layers(self, noise: Noise, stacks: list[LayerStack]) -> Layers:
+    def unequal_layers(self, noise: Noise, stacks: list[LayerStack]) -> Layers:
         """Pauli channels commute, so the layers' order does not matter."""
 
         def excesses(layer: LayerStack) -> jax.Array:

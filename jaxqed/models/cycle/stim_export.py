@@ -1,12 +1,18 @@
 """A cycle's experiment as one Stim circuit."""
 
+from typing import Any
+
 import numpy as np
 import stim
 
-from jaxqed.arguments import Noise
+from jaxqed.arguments import Noise, as_count, is_traced
+from jaxqed.circuits.marks import stand_in
 from jaxqed.circuits.operations import Operation, assemble, qubits_of
+from jaxqed.errors import JaxqedError
 from jaxqed.models.cycle.check_and_gate import Stage
-from jaxqed.models.cycle.solver import Solver
+from jaxqed.models.cycle.evaluator import CycleEvaluator
+from jaxqed.models.cycle.intervals import has_nested_layers, is_layer_list
+from jaxqed.noise.cycle_keys import CHECK
 from jaxqed.noise.rewriting import with_probabilities
 
 TICK = Operation("TICK")
@@ -22,10 +28,23 @@ def noisy_circuit(stage: Stage, noise: Noise) -> stim.Circuit:
     return assemble([*operations, TICK])
 
 
-def experiment(
-    solver: Solver, noise: Noise, intervals: list[list[tuple[Noise, int]]], repeats: int
-) -> stim.Circuit:
-    """Each interval is a list of (layer's noise, count); all of them run `repeats` times."""
+def _layers(evaluator: CycleEvaluator, noise: Noise, m: Any) -> list[tuple[Noise, int]]:
+    """One interval, as each layer's noise and its count."""
+    evaluator.bind_interval(noise, m)
+    if is_layer_list(m):
+        return [({**noise, **evaluator.rules.layer(own)}, 1) for own in m]
+    return [(noise, as_count(float(m), "m, in a Stim circuit,", 1))]
+
+
+def experiment(evaluator: CycleEvaluator, noise: Noise, m: Any, cycles: int) -> stim.Circuit:
+    """The circuit of `CycleModel.to_stim`."""
+    if is_traced((noise, m)):
+        raise JaxqedError("to_stim needs concrete numbers. Call it outside jit, grad and vmap.")
+    varied = not is_layer_list(m) and (has_nested_layers(m) or np.ndim(m) > 0)
+    if varied and len(m) != cycles:
+        raise JaxqedError(f"m has {len(m)} entries. Give one, or {cycles} for one in each cycle.")
+    solver, noise = evaluator.bind(noise, [CHECK])
+    intervals = [_layers(evaluator, noise, one) for one in (m if varied else [m])]
     labels = solver.check.labels
     used = {q for op in solver.check.operations if op.name != "MPAD" for q in qubits_of(op.targets)}
     ancillas = tuple(map(str, sorted(used - set(labels.data))))
@@ -37,5 +56,8 @@ def experiment(
             body += noisy_circuit(solver.gate, own) * count
         body += check
     start = assemble([*labels.preparation, TICK])
-    end = assemble(labels.readout(labels.paulis))
-    return start + body * repeats + end
+    # Other tools run an MPP as gates, in which a leaked qubit would scramble the others.
+    carried = tuple(map(str, evaluator.carried))
+    cleared = [stand_in(Operation("RL", carried))] if carried else []
+    end = assemble([*cleared, *labels.readout(labels.paulis)])
+    return start + body * (1 if varied else cycles) + end
