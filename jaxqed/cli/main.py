@@ -1,6 +1,7 @@
 """The entry point: parsing, and the manners of a command-line program."""
 
 import argparse
+import gc
 import os
 import signal
 import sys
@@ -64,6 +65,8 @@ def main() -> int:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     enable_cache()
+    # What is imported lives to the end. Scanning it, as on exit, takes a tenth of a second.
+    gc.freeze()
     try:
         try:
             return run()

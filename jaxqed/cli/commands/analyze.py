@@ -5,6 +5,7 @@ import math
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxqed.cli import advice, error_budget, options, output, subjects
@@ -61,6 +62,7 @@ def run(args: argparse.Namespace) -> None:
     evaluator = model.evaluator
     job = partial(jitted(type(evaluator).rates, evaluator), evaluator.check({**noise, "m": m}))
     found = output.watched("rates", model.cost(), lambda progress: reporting(progress, job))
+    found = jax.device_get(found)  # or each comparison below would need a program
     evaluator.review(found)
     rates = Rates(*(found[name] for name in evaluator.rate_names))
     doubt = _DOUBTS[Validity().broken(*np.nan_to_num([found["rejection"], found["infidelity"]]))]
