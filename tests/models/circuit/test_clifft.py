@@ -1,6 +1,7 @@
 """Published circuits with rotations, against the samples of Clifft, a non-Clifford simulator."""
 
-import numpy as np
+import re
+
 import pytest
 
 import jaxqed
@@ -13,6 +14,9 @@ pytestmark = pytest.mark.slow
 def samples(text, shots):
     """The parities of the detectors and of the observables."""
     clifft = pytest.importorskip("clifft")
+    # Clifft refuses a tag, and a measurement or a channel that has no targets.
+    text = re.sub(r"^(MX|DEPOLARIZE1\(.*\)) *$", "", text, flags=re.MULTILINE)
+    text = text.replace("[FEED_FORWARD]", "")
     found = clifft.sample(clifft.compile(text), shots, seed=0)
     return found.detectors.astype(bool), found.observables.astype(bool)
 
@@ -30,7 +34,6 @@ def test_a_decoded_logical_rotation(public, dropped):
     assert model.detectors == 56 - 8 * dropped
     wrong = model.evaluator.policy.decoder(events[kept]).flips != parities[kept]
     rates = model.rates()
-    print(rates, kept.mean(), wrong.mean(), wrong.sum())
     assert_sampled(kept.sum(), shots, rates.acceptance)
     assert_sampled(wrong.sum(), kept.sum(), rates.logical_error)
     assert wrong.sum() < parities[kept].sum() / 2
@@ -39,13 +42,13 @@ def test_a_decoded_logical_rotation(public, dropped):
 def test_a_distilled_state_for_a_chosen_syndrome(public):
     path = public("distillation_d3.stim")
     shots = 2 * 10**6
-    events, parities = samples(path.read_text(), shots)
-    kept = ~events.any(1) & (parities[:, 1:] == [1, 0, 1, 1]).all(1)
+    checks, parities = samples(path.read_text(), shots)
+    usual = checks.mean(0) > 0.5
+    kept = (checks == usual).all(1) & (parities[:, 1:] == [1, 0, 1, 1]).all(1)
 
-    names = [*(f"D{i}=0" for i in range(15)), "L1=1", "L2=0", "L3=1", "L4=1"]
+    names = [*range(15), "L1=1", "L2=0", "L3=1", "L4=1"]
     model = jaxqed.CircuitModel(jaxqed.read_circuit(path), names)
     acceptance = model.rates().acceptance
     mean = model.expectations()[0]
-    print(acceptance, mean, kept.mean(), 1 - 2 * np.mean(parities[kept, 0]), kept.sum())
     assert_sampled(kept.sum(), shots, acceptance)
     assert_sampled(parities[kept, 0].sum(), kept.sum(), (1 - mean) / 2)
