@@ -31,8 +31,12 @@ class DecodedRates:
         reliable: Whether both error bars can be trusted.
 
     Example:
-        >>> rates = wide.rates()  # doctest: +SKIP
-        >>> print(rates.logical_error, rates.standard_error, rates.reliable)  # doctest: +SKIP
+        >>> import jaxqed, stim
+        >>> errors = stim.DetectorErrorModel("error(0.01) D0 L0\\nerror(0.1) D0")
+        >>> model = jaxqed.CircuitModel(errors, "none", decoder="gap-matching")
+        >>> wide = model.estimated()  # doctest: +SKIP
+        >>> print(f"{wide.rates().acceptance:.2f}")  # doctest: +SKIP
+        1.00
     """
 
     acceptance: jax.Array
@@ -58,8 +62,12 @@ class EstimatedTradeoff(Tradeoff):
         reliable: Whether an entry's error bars can be trusted. The far end's often cannot.
 
     Example:
-        >>> curve = wide.tradeoff()  # doctest: +SKIP
-        >>> curve.logical_error[curve.reliable]  # doctest: +SKIP
+        >>> import jaxqed, stim
+        >>> errors = stim.DetectorErrorModel("error(0.01) D0 L0\\nerror(0.1) D0")
+        >>> model = jaxqed.CircuitModel(errors, "none", decoder="gap-matching")
+        >>> wide = model.estimated()  # doctest: +SKIP
+        >>> print(f"{wide.tradeoff().logical_error[0]:.2f}")  # doctest: +SKIP
+        0.01
     """
 
     standard_error: jax.Array
@@ -113,7 +121,12 @@ class DecodedEstimate(CircuitProperties):
             The rates at the model's `min_gap`.
 
         Example:
-            >>> wide.rates({"scale": 0.8}).logical_error  # doctest: +SKIP
+            >>> import jaxqed, stim
+            >>> errors = stim.DetectorErrorModel("error(0.01) D0 L0\\nerror(0.1) D0")
+            >>> model = jaxqed.CircuitModel(errors, "none", decoder="gap-matching")
+            >>> wide = model.estimated()  # doctest: +SKIP
+            >>> print(f"{wide.rates({'scale': 2.0}).logical_error:.2f}")  # doctest: +SKIP
+            0.02
         """
         found = self.evaluator.at_cut(self._curve(noise))
         self.evaluator.review(found)
@@ -129,7 +142,12 @@ class DecodedEstimate(CircuitProperties):
             The whole curve, on both sides of `min_gap`, as far as failing shots were found.
 
         Example:
-            >>> jaxqed.plot.tradeoff(wide.tradeoff())  # doctest: +SKIP
+            >>> import jaxqed, stim
+            >>> errors = stim.DetectorErrorModel("error(0.01) D0 L0\\nerror(0.1) D0")
+            >>> model = jaxqed.CircuitModel(errors, "none", decoder="gap-matching")
+            >>> wide = model.estimated()  # doctest: +SKIP
+            >>> print(f"{wide.tradeoff().acceptance[0]:.2f}")  # doctest: +SKIP
+            1.00
         """
         if not self._contents.has_gaps:
             raise JaxqedError(
@@ -152,7 +170,12 @@ class DecodedEstimate(CircuitProperties):
             `standard_error` of the whole, or less.
 
         Example:
-            >>> wide.observable_errors()  # doctest: +SKIP
+            >>> import jaxqed, stim
+            >>> errors = stim.DetectorErrorModel("error(0.01) D0 L0\\nerror(0.1) D0")
+            >>> model = jaxqed.CircuitModel(errors, "none", decoder="gap-matching")
+            >>> wide = model.estimated()  # doctest: +SKIP
+            >>> print(f"{wide.observable_errors()[0]:.2f}")  # doctest: +SKIP
+            0.01
         """
         self.rates(noise)  # for its warnings
         return jitted(ShotEvaluator.observable_errors, self.evaluator)(self.evaluator.check(noise))
@@ -167,7 +190,12 @@ class DecodedEstimate(CircuitProperties):
             The means, each uncertain by about twice the `standard_error`, or less.
 
         Example:
-            >>> wide.expectations()  # doctest: +SKIP
+            >>> import jaxqed, stim
+            >>> errors = stim.DetectorErrorModel("error(0.01) D0 L0\\nerror(0.1) D0")
+            >>> model = jaxqed.CircuitModel(errors, "none", decoder="gap-matching")
+            >>> wide = model.estimated()  # doctest: +SKIP
+            >>> print(f"{wide.expectations()[0]:.2f}")  # doctest: +SKIP
+            0.98
         """
         return self._contents.signs * (1 - 2 * self.observable_errors(noise))
 
