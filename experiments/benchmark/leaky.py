@@ -1,0 +1,39 @@
+"""Leaky circuits, beside the time that deltakit-stim needs for 100 errors."""
+
+import importlib.util
+import os
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+
+import jaxqed
+from experiments.benchmark import peers
+from experiments.benchmark.clock import Row, check, measure
+
+_ERRORS = 100
+
+
+def row(name: str, wanted: tuple[float, float], folder: Path) -> Iterator[Row]:
+    path = folder / f"leaky_{name}_d3.stim"
+    timing, model, rates = measure(
+        lambda: jaxqed.CircuitModel(jaxqed.read_circuit(path)), jaxqed.CircuitModel.rates
+    )
+    check([rates.acceptance, rates.logical_error], wanted)
+    work, remark = f"leaky {name} d=3", f"{model.cost().width} bits"
+    if importlib.util.find_spec("deltakit_stim") is None:
+        yield Row(work, timing, timing.warm, remark=f"{remark}; deltakit-stim is not installed")
+        return
+    import deltakit_stim
+
+    acceptance, error = wanted
+    rate = peers.shot_rate(deltakit_stim.Circuit(path.read_text(encoding="utf-8")), acceptance)
+    seconds = _ERRORS / (acceptance * error) / rate / (os.cpu_count() or 1)
+    peer = f"deltakit-stim on all cores, {_ERRORS} errors"
+    yield Row(f"{work}, warm", timing, timing.warm, peer, seconds, True, remark)
+
+
+CASES: dict[str, Callable[[Path], Iterator[Row]]] = {
+    "leaky-surface": partial(row, "surface", (0.767837665969, 1.98097708457e-06)),
+    "leaky-cultivation": partial(row, "cultivation", (0.593545590388, 2.78260233992e-06)),
+}
+NEEDS_CIRCUITS = tuple(CASES)
