@@ -193,7 +193,7 @@ INVERSES = {"S": "S_DAG", "T": "T_DAG", "CXSWAP": "SWAPCX", "ISWAP": "ISWAP_DAG"
 INVERSES |= {"SQRT_XX": "SQRT_XX_DAG", "R_ZZ(0.3)": "R_ZZ(-0.3)", "R_X(0.2)": "R_X(-0.2)"}
 
 
-def random_text(seed, kind, pair_gates=("CX", "CZ", "CY"), gates=("H", "S"), moves=True):
+def random_text(seed, kind, pair_gates=("CX", "CZ", "CY"), gates=("H", "S")):
     """Three qubits undo their own gates, so that every row is 0 without noise.
 
     Qubit 3 is an ancilla. There are four detectors and one observable.
@@ -206,7 +206,6 @@ def random_text(seed, kind, pair_gates=("CX", "CZ", "CY"), gates=("H", "S"), mov
     def gate(name, qubits):
         if kind == "leakage" and name in ("CX", "CZ", "CY") and rng.random() < 0.6:
             args = [chance() * (rng.random() < 0.6) for _ in range(4)]
-            args[2:] = [0 if args[i] and not moves else args[2 + i] for i in range(2)]
             name += f"({','.join(map(str, args))})" * any(args)
         return f"{name} {' '.join(map(str, qubits))}"
 
@@ -232,4 +231,4 @@ def random_text(seed, kind, pair_gates=("CX", "CZ", "CY"), gates=("H", "S"), mov
         lines += [gate(INVERSES.get(name, name), qubits), noise()]
     lines += [gate("CX", (2, 3)), f"MR({chance()}) 3", "DETECTOR rec[-1]", noise()]
     lines += [gate("CX", (2, 3)), "M 3", "DETECTOR rec[-1] rec[-2]", "MX 0", "DETECTOR rec[-1]"]
-    return "\n".join([*lines, "H 1", "M 1", "OBSERVABLE_INCLUDE(0) rec[-1]"])
+    return "\n".join([*lines, "H 1", "M(0.01) 1", "OBSERVABLE_INCLUDE(0) rec[-1]"])

@@ -57,8 +57,6 @@ class LeakageProbes(MarkedProbes):
                 tag = f"{kind},{gate.tag}" if gate.tag else kind
                 self._locate(Location(tick, gate.name, pair, tag), gate.args[argument])
         if pair[0] in self._stretches:
-            if gate.args and gate.args[direction] and gate.args[2 + direction]:
-                self._caution("a mark that does not spread may move", "it then never moves")
             # A second qubit whose mark cannot change needs no new stretch.
             settings = (numbers.get("spread"), numbers.get("move"))
             rule, qubits = (rules.infect, pair) if numbers else (rules.scramble_if_marked, pair[:1])

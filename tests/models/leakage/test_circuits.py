@@ -282,7 +282,6 @@ def test_a_pickle_keeps_the_rule_and_every_digit():
         ("SWAP 0 1", "in SWAP it takes its mark along; there, it does nothing"),
         ("XCX 0 1", "in XCX it scrambles"),
         ("MPP Z0*Z1", "in MPP it scrambles no other qubit"),
-        ("CZ(0.1,0,0.2,0) 0 1", "it then never moves"),
     ],
 )
 def test_a_difference_from_the_dialect_is_warned_of_only_where_it_is_met(gate, difference):

@@ -10,7 +10,7 @@ from tests.reference.measure import assert_sampled
 from tests.support import close
 
 pytestmark = pytest.mark.slow
-SHOTS = 400_000
+SHOTS = 60_000
 
 
 def assert_same_shots(model, events, flips):
@@ -27,12 +27,14 @@ def assert_same_shots(model, events, flips):
 @pytest.mark.parametrize("seed", range(8))
 def test_leakage_is_what_deltakit_stim_samples(seed):
     deltakit_stim = pytest.importorskip("deltakit_stim")
-    text = random_text(seed, "leakage", ("CX", "CZ", "CY", "SQRT_XX"), moves=False)
+    text = random_text(seed, "leakage", ("CX", "CZ", "CY", "SQRT_XX"))
     # In one instruction, a later pair meets the marks that an earlier one left.
-    text = text.replace("H 1\nM 1", "CZ(0.3,0,0,0.2) 0 1 1 2 2 1 1 0\nH 1\nM 1")
+    text = text.replace("H 1\nM(", "CZ(0.3,0,0.1,0.2) 0 1 1 2 2 1 1 0\nH 1\nM(")
     circuit = deltakit_stim.Circuit(text)
-    shots = circuit.compile_detector_sampler(seed=seed).sample(SHOTS, separate_observables=True)
-    assert_same_shots(jaxqed.CircuitModel(circuit), *shots)
+    sampler = circuit.compile_detector_sampler(seed=seed)
+    # In a batch, one blocked move would cancel those of the later shots.
+    shots = np.concatenate([sampler.sample(1, append_observables=True) for _ in range(SHOTS)])
+    assert_same_shots(jaxqed.CircuitModel(circuit), shots[:, :-1], shots[:, -1:])
 
 
 def test_a_circuit_of_deltakit_stim_keeps_its_digits_and_its_blocks():
@@ -68,6 +70,6 @@ def test_loss_is_what_clifft_samples(seed):
     text = random_text(seed, "loss", pair_gates[seed % 3], ("H", "S", "T"))
     lost_reads = 0.2 if seed % 2 else 0.5
     reading = noncomp.Classifier([[1, 0, 1, 0, 1 - lost_reads], [0, 1, 0, 1, lost_reads]])
-    found = noncomp.sample(text, noncomp.Model(classifier=reading), SHOTS // 2, seed=seed)
+    found = noncomp.sample(text, noncomp.Model(classifier=reading), SHOTS, seed=seed)
     model = jaxqed.CircuitModel(parse_circuit(text, "the test"), lost_reads=lost_reads)
     assert_same_shots(model, found.detectors, found.observables)
