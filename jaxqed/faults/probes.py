@@ -10,7 +10,7 @@ from jaxqed.circuits.operations import Operation, gate_data, qubits_of
 from jaxqed.circuits.rotations import rotations_of
 from jaxqed.engine.problem import Channel, Mask
 from jaxqed.errors import JaxqedError, shorten
-from jaxqed.faults.table import PAULI_CASES, XZ_BITS, FaultTable, Location
+from jaxqed.faults.table import PAULI_CASES, XZ_BITS, FaultTable, Location, with_paulis
 
 _HERALDED_CASES = tuple(1 | XZ_BITS[p] << 1 for p in "IXYZ")
 _PAULI_CHANNELS = ("DEPOLARIZE1", "DEPOLARIZE2", "PAULI_CHANNEL_1", "PAULI_CHANNEL_2")
@@ -71,7 +71,7 @@ class Probes:
         entry = (len(self.locations), op.args)
         qubits = () if op.name == "MPAD" else _qubits_of(group)
         paulis = "".join(group).translate(_ONLY_PAULIS) if op.name in _CORRELATED else ""
-        self.locations.append(Location(tick, op.name, qubits, op.tag, paulis=paulis))
+        self.locations.append(Location(tick, op.name, with_paulis(qubits, paulis), op.tag))
         if op.name in _PAULI_CHANNELS:
             self._channels.append(Written(self._paulis(group), PAULI_CASES[len(group)], [entry]))
         elif op.name.startswith("HERALDED"):

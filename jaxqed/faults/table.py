@@ -21,6 +21,20 @@ PAULI_CASES = {
 }
 
 
+class PauliTargets(tuple[int, ...]):
+    """Qubits that also know the Pauli on each. A `Location` must still unpack into five values."""
+
+    paulis: str
+
+
+def with_paulis(qubits: tuple[int, ...], paulis: str) -> tuple[int, ...]:
+    if not paulis:
+        return qubits
+    targets = PauliTargets(qubits)
+    targets.paulis = paulis
+    return targets
+
+
 class Location(NamedTuple):
     """One place where a fault can occur.
 
@@ -30,13 +44,10 @@ class Location(NamedTuple):
         qubits: The qubits that it acts on.
         tag: The instruction's tag.
         part: In a cycle, "check" or "gate". In an error model, what the error flips.
-        paulis: For a correlated error (E or ELSE), its Pauli on each of the qubits.
 
     Example:
         >>> print(Location(3, "DEPOLARIZE2", (0, 4)))
         tick 3: DEPOLARIZE2 0 4
-        >>> print(Location(3, "E", (0, 4), "layer", paulis="XZ"))
-        tick 3: E[layer] X0 Z4
     """
 
     tick: int
@@ -44,7 +55,20 @@ class Location(NamedTuple):
     qubits: tuple[int, ...]
     tag: str = ""
     part: str = ""
-    paulis: str = ""
+
+    @property
+    def paulis(self) -> str:
+        """What a correlated error (E or ELSE) applies.
+
+        Returns:
+            Its Pauli on each of the qubits. It is empty for any other instruction.
+
+        Example:
+            >>> import jaxqed, stim
+            >>> jaxqed.CircuitModel(stim.Circuit("E(0.1) X0 Z4")).locations[0].paulis
+            'XZ'
+        """
+        return self.qubits.paulis if isinstance(self.qubits, PauliTargets) else ""
 
     def __str__(self) -> str:
         what = self.instruction + (f"[{self.tag}]" if self.tag else "")

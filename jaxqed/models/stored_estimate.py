@@ -15,7 +15,7 @@ from jaxqed.engine.estimation.sums import Sums
 from jaxqed.engine.problem import Channel
 from jaxqed.errors import JaxqedError
 from jaxqed.faults.marks.hidden import HiddenStates
-from jaxqed.faults.table import FaultTable, Location
+from jaxqed.faults.table import FaultTable, Location, with_paulis
 from jaxqed.models.circuit.postselection import Selection
 
 VERSION = 1
@@ -75,7 +75,9 @@ def _fields(record: Any) -> dict[str, Any]:
 
 def plain_table(table: FaultTable) -> dict[str, Any]:
     return _fields(table) | {
-        "locations": [tuple(place) for place in table.locations],
+        "locations": [
+            (*place._replace(qubits=(*place.qubits,)), place.paulis) for place in table.locations
+        ],
         "channels": [tuple(channel) for channel in table.channels],
         "hidden": table.hidden and _fields(table.hidden),
     }
@@ -84,7 +86,10 @@ def plain_table(table: FaultTable) -> dict[str, Any]:
 def opened_table(stored: dict[str, Any]) -> FaultTable:
     records: dict[str, Any] = {
         "hidden": stored["hidden"] and HiddenStates(**stored["hidden"]),
-        "locations": tuple(Location(*place) for place in stored["locations"]),
+        "locations": tuple(
+            Location(tick, name, with_paulis(qubits, paulis), tag, part)
+            for tick, name, qubits, tag, part, paulis in stored["locations"]
+        ),
         "channels": tuple(Channel(*channel) for channel in stored["channels"]),
     }
     return FaultTable(**stored | records)

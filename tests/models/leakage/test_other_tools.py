@@ -10,7 +10,7 @@ from tests.reference.measure import assert_sampled
 from tests.support import close
 
 pytestmark = pytest.mark.slow
-SHOTS = 60_000
+SHOTS = 100_000
 
 
 def assert_same_shots(model, events, flips):
