@@ -28,9 +28,9 @@ from jaxqed.faults.marks.choice import skips_gates
 from jaxqed.faults.pauli import PauliSource, TableSource
 from jaxqed.faults.source import FaultSource
 from jaxqed.faults.table import FaultTable
+from jaxqed.faults.twins import has_loose_else, likeness, twin
 from jaxqed.models.circuit.exact import ExactEvaluator
 from jaxqed.models.circuit.postselection import Selection
-from jaxqed.models.circuit.twins import has_loose_else, likeness, twin
 from jaxqed.models.compilation import shared
 from jaxqed.models.decoding.policy import Policy
 from jaxqed.models.interface import fingerprint
