@@ -28,6 +28,8 @@ class ExactAnswers(CircuitProperties):
             The acceptance, the discard and the logical error.
 
         Example:
+            >>> import stim
+            >>> from jaxqed import CircuitModel
             >>> model = CircuitModel(stim.DetectorErrorModel("error(0.1) D0\\nerror(0.01) L0"))
             >>> print(f"{model.rates({'scale': 2.0}).discard:.2f}")
             0.20
@@ -48,6 +50,8 @@ class ExactAnswers(CircuitProperties):
             For each observable, the chance that it is wrong in an accepted shot.
 
         Example:
+            >>> import stim
+            >>> from jaxqed import CircuitModel
             >>> model = CircuitModel(stim.DetectorErrorModel("error(0.1) L0\\nerror(0.2) L1"))
             >>> print(model.observable_errors())
             [0.1 0.2]
@@ -67,6 +71,8 @@ class ExactAnswers(CircuitProperties):
             For each observable, the mean of (-1)^parity over the accepted shots, after decoding.
 
         Example:
+            >>> import stim
+            >>> from jaxqed import CircuitModel
             >>> print(CircuitModel(stim.DetectorErrorModel("error(0.1) L0")).expectations())
             [0.8]
         """
@@ -85,6 +91,8 @@ class ExactAnswers(CircuitProperties):
             The error that remains and the cost in shots, beside the cost of PEC alone.
 
         Example:
+            >>> import stim
+            >>> from jaxqed import CircuitModel
             >>> model = CircuitModel(stim.DetectorErrorModel("error(0.1) D0\\nerror(0.1) L0"))
             >>> print(f"{model.mitigated().overhead:.3f}")
             1.736
@@ -104,6 +112,8 @@ class ExactAnswers(CircuitProperties):
             The acceptance and the logical error, by rising gap.
 
         Example:
+            >>> import stim
+            >>> from jaxqed import CircuitModel
             >>> errors = stim.DetectorErrorModel("error(0.1) D0 L0\\nerror(0.2) D0")
             >>> print(CircuitModel(errors, "none").tradeoff().acceptance)
             [1.   0.74]
@@ -121,6 +131,8 @@ class ExactAnswers(CircuitProperties):
             The chance of a flip, by (shot, observable). It is NaN for impossible events.
 
         Example:
+            >>> import stim
+            >>> from jaxqed import CircuitModel
             >>> errors = stim.DetectorErrorModel("error(0.2) D0 L0\\nerror(0.2) D0")
             >>> print(CircuitModel(errors).posterior([[True]]))
             [[0.5]]
@@ -138,6 +150,8 @@ class ExactAnswers(CircuitProperties):
             The natural logarithm of each shot's probability.
 
         Example:
+            >>> import numpy as np, stim
+            >>> from jaxqed import CircuitModel
             >>> model = CircuitModel(stim.DetectorErrorModel("error(0.1) D0"))
             >>> print(np.exp(model.log_likelihood([[False], [True]])))
             [0.9 0.1]

@@ -112,7 +112,7 @@ def _suits_reference(given: Given) -> bool:
     operations = given.unrolled.operations
     included = [op for op in operations if op.name == "OBSERVABLE_INCLUDE"]
     only_results = all(target.startswith("rec") for op in included for target in op.targets)
-    return only_results and not first_beyond_clifford(operations)
+    return only_results and not (first_beyond_clifford(operations) or given.leakage_rule)
 
 
 def _parities(exact: ExactEvaluator, noisy: Source, is_random: bool) -> Parities:
