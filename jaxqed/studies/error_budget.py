@@ -175,26 +175,43 @@ def _gradients(
 ) -> tuple[_Found, list[Any], list[Any]]:
     """The losses, the written probabilities, and the gradient of each rate by those.
 
-    One forward pass serves both backward passes. The two kinds are separate programs, so that XLA
-    can arrange the memory of each.
+    One forward pass serves both backward passes.
     """
-    forward: Any
-    backward: Any
-    units = [tuple(unit) for unit in np.eye(len(_RATES), dtype=jnp.result_type(float))]
+    is_large = evaluator.cost().gradient_memory >= _LARGE_BYTES
     with unguarded():
-        if written := evaluator.padded_written(settings):
-            forward = partial(_forward, evaluator)
-            backward = partial(_backward, evaluator)
-        else:
-            written = jitted(_written, evaluator)(settings)
-            forward = jitted(_forward, evaluator)
-            backward = jitted(_backward, evaluator)
-            if evaluator.cost().gradient_memory >= _LARGE_BYTES:
-                forward = _compiled_for_memory(forward.lower(written, settings, listener))
-                backward = _compiled_for_memory(backward.lower(forward.out_info[0], units[0]))
-        pull, found = forward(written, settings, listener)
-        # In turn, so that the two passes do not hold their working memory at once.
-        return found, written, [jax.block_until_ready(backward(pull, unit)) for unit in units]
+        if not is_large and (written := evaluator.padded_written(settings)):
+            pull, found = _forward(evaluator, written, settings, listener)
+            return found, written, [pull(unit)[0] for unit in _units()]
+        written = jitted(_written, evaluator)(settings)
+        passes = partial(_wide_passes, evaluator) if is_large else jitted(_all_passes, evaluator)
+        found, by_rate = passes(written, settings, listener)
+        return found, written, by_rate
+
+
+def _units() -> list[tuple[Any, ...]]:
+    """For each rate, the cotangents that ask for its gradient alone."""
+    return [tuple(unit) for unit in np.eye(len(_RATES), dtype=jnp.result_type(float))]
+
+
+def _all_passes(
+    evaluator: Evaluator, written: list[Any], settings: Settings, listener: Listener | None
+) -> tuple[_Found, list[Any]]:
+    """To be one program, which is the quickest to compile and to call."""
+    pull, found = _forward(evaluator, written, settings, listener)
+    stacked = jax.lax.map(lambda unit: pull(tuple(unit))[0], jnp.eye(len(_RATES)))
+    return found, [[own[i] for own in stacked] for i in range(len(_RATES))]
+
+
+def _wide_passes(
+    evaluator: Evaluator, written: list[Any], settings: Settings, listener: Listener | None
+) -> tuple[_Found, list[Any]]:
+    """As separate programs, which need two thirds of the memory of one."""
+    forward = _compiled_for_memory(jitted(_forward, evaluator).lower(written, settings, listener))
+    shapes = forward.out_info[0]
+    backward = _compiled_for_memory(jitted(_backward, evaluator).lower(shapes, _units()[0]))
+    pull, found = forward(written, settings, listener)
+    # In turn, so that the two passes do not hold their working memory at once.
+    return found, [jax.block_until_ready(backward(pull, unit)) for unit in _units()]
 
 
 def _written(evaluator: Evaluator, settings: Settings) -> list[jax.Array]:
