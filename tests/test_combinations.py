@@ -19,6 +19,7 @@ CIRCUIT = """
 X 0 1 2
 {example}
 X_ERROR(0.03) 0 1 2
+X_ERROR(0.001) 3
 M 0 1 2 3
 DETECTOR rec[-4] rec[-3]
 DETECTOR rec[-3] rec[-2]
