@@ -109,3 +109,12 @@ def test_p_values_are_uniform_for_the_right_model_and_small_for_a_wrong_one(dete
     events = random.random((5000, detectors)) < p
     events[:, 0] |= random.random(5000) < 0.3
     assert p_value_of_independent_detectors(events) < 1e-6
+
+
+def test_two_noises_with_the_same_acceptance_are_both_named():
+    # Two flips cancel, so the acceptance is 0.82 where each has a chance of 0.1 or of 0.9.
+    model = jaxqed.CircuitModel(stim.Circuit("M(0.1) 0 1\nDETECTOR rec[-1] rec[-2]"))
+    with pytest.warns(jaxqed.JaxqedWarning, match="about as well") as caught:
+        found = jaxqed.fit(model, jaxqed.Counts(10**4, 8200))
+    other = float(str(caught[0].message).split()[5])
+    assert sorted([found.noise["scale"], other]) == pytest.approx([1, 9])

@@ -1,6 +1,8 @@
 """Maximum-likelihood noise from counts, which amount to independent binomial trials."""
 
 import bisect
+import contextlib
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +20,8 @@ from jaxqed.studies.fitting.goodness import BAD_FIT, Goodness
 
 _NEVER = 1e-30  # stands in for a chance of 0; its square is still far from underflow
 _SHORTFALL = 1e-13  # 5e-7 standard errors, so that every printed digit is the optimum's
+_TIED = 2.0  # a fall in the log-likelihood of two standard errors
+_MOST_STARTS = 3  # where the likelihood is flat, rounding makes any number of peaks
 _USUAL_STRENGTH = 1e-3
 _FULLY_MIXED = 0.75  # the strength at which one qubit is wholly depolarised
 
@@ -132,7 +136,7 @@ def fit_counts(
     trials, skipped = independent_trials(counts, nested=evaluator.repeats)
     likelihood = _Likelihood(evaluator, counts, trials, names, fixed)
     upper = likelihood.upper()
-    best = maximise(likelihood.at, _start(likelihood, upper), upper, trials.total.sum(), _SHORTFALL)
+    best, *rivals = _tops(likelihood, upper)
 
     # Just off zero, a trial that the noise can fail differs from one that nothing can.
     chance, slopes, _ = likelihood.predict(np.maximum(best.parameters, 1e-6))
@@ -157,6 +161,14 @@ def fit_counts(
         elif np.isfinite(errors[i]) and (at_zero[i] or best.parameters[i] > 0.999 * upper[i]):
             doubts.append(
                 f"{name} lies at the end of its range, where its standard error is rough."
+            )
+    for rival in rivals:
+        is_apart = abs(rival.parameters - best.parameters) > 3 * errors
+        if is_apart.any() and best.log_likelihood - rival.log_likelihood < _TIED:
+            values = zip(names, rival.parameters * likelihood.units, strict=True)
+            doubts.append(
+                f"The counts fit {', '.join(f'{name} = {value:.3g}' for name, value in values)} "
+                "about as well. Add counts of correct shots, or at other noise, to tell them apart."
             )
     for doubt in doubts:
         warn(doubt)
@@ -183,9 +195,27 @@ def fit_counts(
     )
 
 
-def _start(likelihood: _Likelihood, upper: np.ndarray) -> Point:
-    """The best of equal parameters, at every half decade from 1e-4 to 100 of their units."""
-    points = [likelihood.at(np.minimum(size, 0.9 * upper)) for size in np.geomspace(1e-4, 100, 13)]
+def _tops(likelihood: _Likelihood, upper: np.ndarray) -> list[Point]:
+    """The likelihood's maxima, highest first. Strong noise can raise the acceptance again."""
+    first, *others = _starts(likelihood, upper)
+    climb = partial(
+        maximise,
+        likelihood.at,
+        shots=likelihood.trials.total.sum(),
+        upper=upper,
+        tolerance=_SHORTFALL,
+    )
+    tops = [climb(first)]
+    for start in others:
+        with contextlib.suppress(JaxqedError):  # a climb that finds no top offers no rival
+            tops.append(climb(start))
+    return sorted(tops, key=lambda point: -point.log_likelihood)
+
+
+def _starts(likelihood: _Likelihood, upper: np.ndarray) -> list[Point]:
+    """The peaks among equal parameters, at every half decade from 1e-4 to 100 of their units."""
+    sizes = np.minimum(np.geomspace(1e-4, 100, 13)[:, None], 0.9 * upper)
+    points = [likelihood.at(parameters) for parameters in np.unique(sizes, axis=0)]
     possible = [point for point in points if point.is_possible()]
     if not possible:
         raise JaxqedError(
@@ -193,7 +223,11 @@ def _start(likelihood: _Likelihood, upper: np.ndarray) -> Point:
             "that the model cannot have. Check its post-selection and the columns, or fit other "
             "parameters."
         )
-    return max(possible, key=lambda point: point.log_likelihood)
+    heights = [-np.inf, *(point.log_likelihood for point in possible), -np.inf]
+    peaks = [
+        point for i, point in enumerate(possible) if heights[i] < heights[i + 1] >= heights[i + 2]
+    ]
+    return sorted(peaks, key=lambda point: -point.log_likelihood)[:_MOST_STARTS]
 
 
 def _one_sided_error(likelihood: _Likelihood, best: Point, index: int) -> float:
