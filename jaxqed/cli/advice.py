@@ -7,6 +7,7 @@ import jaxqed
 from jaxqed.cli import output
 from jaxqed.errors import warn
 from jaxqed.models.cycle.model import CycleModel
+from jaxqed.models.interface import Model
 
 
 def shots_entry(args: argparse.Namespace, acceptance: Any) -> dict[str, int]:
@@ -30,6 +31,17 @@ def say_baseline(args: argparse.Namespace, model: CycleModel) -> None:
             "compare with no "
             "encoding, use --baseline unencoded."
         )
+
+
+def rule_entry(model: Model) -> dict[str, str]:
+    """Tools differ on what leakage means, so a result that has any names its rule."""
+    rule = getattr(model, "leakage_rule", None)
+    return {"leakage_rule": rule} if rule else {}
+
+
+def say_rule(model: Model) -> None:
+    for rule in rule_entry(model).values():
+        output.say(rule)
 
 
 def inexact_job(uncertainty: float) -> str:

@@ -17,6 +17,7 @@ from jaxqed.models.interface import Model
 from jaxqed.models.validity import LIMIT_NAMES, MAX_REJECTION
 from jaxqed.optimize.descent import Solution
 from jaxqed.optimize.hardware import Box, Hardware
+from jaxqed.optimize.jobs import warn_if_unsettled
 from jaxqed.optimize.search import Search, is_feasible
 
 # The box is cut to what the total could buy, times this. The margin leaves it to the total to stop
@@ -190,6 +191,8 @@ def _answer(search: Search, found: Solution, constraint: str, box: Box) -> Alloc
     m = round(10 ** point[-1]) if space.free_m else space.settings.get("m")
     if m is not None:
         m = int(m) if m % 1 == 0 else float(m)
+    if space.depth is None or space.metric == "efficiency":
+        warn_if_unsettled(space.evaluator, {**space.noise, **space.values(point), "m": m})
     binding = list(itertools.compress([constraint, *LIMIT_NAMES], found.multipliers > 0))
     for i, key in enumerate(space.keys):
         if point[i] <= box.low[i]:

@@ -16,7 +16,7 @@ from jaxqed.errors import JaxqedError, JaxqedWarning, TooLargeError, unknown
 from jaxqed.models.cycle.model import CycleModel
 from jaxqed.models.validity import MAX_REJECTION, PEC_THRESHOLD, Validity
 from jaxqed.optimize.intervals import interval
-from jaxqed.optimize.jobs import concrete_cycle, cycle_rates
+from jaxqed.optimize.jobs import concrete_cycle, cycle_rates, warn_if_unsettled
 
 # Factors are tried in steps of 2, out to 2^20 = 1e6 either way.
 _STEP = math.log(2)
@@ -131,6 +131,7 @@ def break_even(
     if trial(root).margin < -_ROUNDING:  # it has landed on the losing side of a step
         root += 10 * (-_TOLERANCE if wins_below else _TOLERANCE)
     efficiency = trial(root).margin + PEC_THRESHOLD
+    warn_if_unsettled(evaluator, {**scaled(root), "m": trial(root).m})
     return BreakEven(math.exp(root), scaled(root), trial(root).m, wins_below, efficiency)
 
 

@@ -24,7 +24,7 @@ from jaxqed.models.cycle.runs.position import EXACT, Ending, Position
 from jaxqed.models.cycle.runs.squaring import squared
 from jaxqed.models.cycle.runs.windows import Steady, Window
 from jaxqed.models.cycle.solver import Solver
-from jaxqed.models.interface import Model
+from jaxqed.models.interface import Evaluator, Model
 from jaxqed.models.validity import Validity
 
 Segment = tuple[int, int]  # layers start .. stop-1, then a check
@@ -97,9 +97,16 @@ def concrete_cycle(model: Model, noise: Any) -> CycleEvaluator:
     return evaluator
 
 
-def cycle_rates(evaluator: CycleEvaluator, settings: Noise) -> dict[str, float]:
+def cycle_rates(evaluator: Evaluator, settings: Noise) -> dict[str, float]:
     """One cycle's rates and first infidelity, without the warnings that a search would repeat."""
-    return jax.tree.map(float, compiled(CycleEvaluator.rates)(evaluator, settings, None))
+    return jax.tree.map(float, compiled(type(evaluator).rates)(evaluator, settings, None))
+
+
+def warn_if_unsettled(evaluator: Evaluator, settings: Noise) -> None:
+    """For an answer that takes the second cycle's rates as those of every cycle."""
+    if "unsettled" in evaluator.doubt_names:
+        found = cycle_rates(evaluator, evaluator.check(settings))
+        evaluator.review({"unsettled": found["unsettled"]})
 
 
 def outcome_of(log_acceptance: float, log_correctness: float, uncertainty: float = 0) -> Outcome:

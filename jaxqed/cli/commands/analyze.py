@@ -87,7 +87,7 @@ def run(args: argparse.Namespace) -> None:
             "noise": noise,
             "m": m,
         }
-        result |= vars(rates) | (vars(first) if first else {"leakage_rule": model.leakage_rule})
+        result |= vars(rates) | (vars(first) if first else advice.rule_entry(model))
         result |= shots | {"method": "exact"}
         result["beats_pec"] = not doubt and bool(rates.efficiency > PEC_THRESHOLD)
         result["notes"] = [doubt] if doubt else []
@@ -99,8 +99,7 @@ def run(args: argparse.Namespace) -> None:
         return
     output.say(f"{title} (n = {model.code.n}, k = {model.code.k})")
     _print_rates(rates, first, doubt)
-    if model.leakage_rule:
-        output.say(f"{model.leakage_rule} A cycle with leakage has no first-order coefficients.")
+    advice.say_rule(model)
     advice.say_baseline(args, model)
     if path:
         _print_trajectory(path)

@@ -103,7 +103,8 @@ def run_interval(args: argparse.Namespace) -> None:
         with picture(args.plot, title, 1) as [ax]:
             _draw_objective(args, model, noise, best, ax)
     if args.json:
-        output.print_json({**vars(best), "objective": args.objective, "noise": noise, **shots})
+        asked = {"objective": args.objective, "noise": noise}
+        output.print_json(vars(best) | asked | shots | advice.rule_entry(model))
         return
     output.say(
         f"{title}: the best interval for {args.objective.replace('_', ' ')} is m = {best.m}."
@@ -114,10 +115,11 @@ def run_interval(args: argparse.Namespace) -> None:
         ("rejection", best.rejection),
         ("logical error", best.logical_error),
     ]
-    output.table(["in each cycle", "value"], rates)
+    output.table(["in the second cycle" if model.leakage_rule else "in each cycle", "value"], rates)
     if best.outcome:
         _print_outcomes({"value": best.outcome})
     advice.say_shots(args, shots)
+    advice.say_rule(model)
     output.say(_BINDING[best.binding])
     if best.binding not in (None, "min_acceptance") and best.m < best.largest_m:
         output.say(f"One check fewer would need an interval past m = {best.largest_m}.")
@@ -180,7 +182,8 @@ def run_schedule(args: argparse.Namespace) -> None:
         with picture(args.plot, title, 1) as [ax]:
             jaxqed.plot.schedule(best, ax)
     if args.json:
-        output.print_json({**vars(best), "objective": args.objective, "noise": noise, **shots})
+        asked = {"objective": args.objective, "noise": noise}
+        output.print_json(vars(best) | asked | shots | advice.rule_entry(model))
         return
     output.say(f"{title}, after layers {', '.join(map(str, best.checks))}.")
     _print_outcomes(
@@ -194,6 +197,7 @@ def run_schedule(args: argparse.Namespace) -> None:
     else:
         output.say("No even spacing that was tried meets the limits.")
     advice.say_shots(args, shots)
+    advice.say_rule(model)
     output.say(_BINDING[best.binding])
     if not best.exhaustive:
         output.say("There are too many schedules to try them all; this is the best that was found.")

@@ -87,11 +87,13 @@ def run(args: argparse.Namespace) -> None:
                 "points": points,
                 "computed": computed,
                 "method": model.evaluator.method,
+                **advice.rule_entry(model),
             }
         )
     else:
         kept = f" ({points - computed:,} were already there)" if computed < points else ""
         output.say(f"{args.out} has all {points:,} points{kept}.")
+        advice.say_rule(model)
         if args.estimate:
             output.say("They are estimates; see the columns standard_error and reliable.")
 

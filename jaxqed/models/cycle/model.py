@@ -32,7 +32,6 @@ from jaxqed.models.precision import cancellation
 from jaxqed.models.results import FirstOrder, Rates, State, Trajectory
 from jaxqed.noise.cycle_keys import CHECK
 
-_rates = compiled(CycleEvaluator.rates)
 _trajectory = compiled(Solver.trajectory, (3,))
 _check_kernel = compiled(Solver.check_kernel)
 _gate_kernel = compiled(Solver.gate_kernel)
@@ -200,7 +199,8 @@ class CycleModel(Model):
             0.2472
         """
         _, noise, m = self.evaluator.bind_interval(noise, m, many=True)
-        found = reporting(progress, partial(_rates, self.evaluator, {**noise, "m": m}))
+        rates = compiled(type(self.evaluator).rates)
+        found = reporting(progress, partial(rates, self.evaluator, {**noise, "m": m}))
         self.evaluator.review(found)
         return Rates(*(found[name] for name in self.evaluator.rate_names))
 

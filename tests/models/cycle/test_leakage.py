@@ -1,6 +1,7 @@
 """A cycle whose qubits leak, against the same cycles as one circuit and against brute force."""
 
 import pickle
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -208,7 +209,7 @@ def test_studies_and_searches_follow_the_marks():
     swept = jaxqed.sweep(model, fixed=noise, m=intervals)
     path = model.trajectory(noise, 7, 2)
     np.testing.assert_allclose(swept["rejection"][6], path.rejection[1], 1e-12)
-    assert optimize.interval(model, noise, max_m=60).m == 1 + np.argmax(swept["efficiency"])
+    assert optimize.interval(model, noise, max_m=60).m == 1 + swept["efficiency"].values.argmax()
 
     best = optimize.interval(model, noise, "error", depth=500, max_m=4)
     whole, rest = divmod(500, best.m)
@@ -293,3 +294,29 @@ def test_a_mark_left_on_an_unreset_ancilla_is_warned_of():
 def test_only_a_written_product_measurement_is_cautioned():
     with pytest.warns(JaxqedWarning, match="in MPP it scrambles no other"):
         model_of(PAIR, "MPP Z0*Z1", LAYER)
+
+
+@pytest.mark.slow
+def test_a_budget_with_a_depth_follows_the_marks():
+    model = model_of(PAIR, CHECK, LAYER)
+    noise = {"LEAKAGE": 1.0, "DEPOLARIZE1": 1.0}
+    found = optimize.budget(model, noise, dict.fromkeys(noise, 1.0), 1.0, depth=12)
+    whole, rest = divmod(12, found.m)
+    each = [found.m] * whole + [rest] * bool(rest)
+    expected = model.trajectory(found.noise, each, len(each)).infidelity[-1]
+    np.testing.assert_allclose(found.value, expected, 1e-9)
+
+
+@pytest.mark.slow
+def test_the_commands_take_leaky_files(cli):
+    Path("code.txt").write_text("ZZ\n")
+    Path("check.stim").write_text(CHECK + "\nRL 0 1")
+    Path("layer.stim").write_text(LAYER)
+    model = model_of(PAIR, CHECK + "\nRL 0 1", LAYER)
+    files = "code.txt --check check.stim --gate layer.stim"
+    found = cli.json(f"analyze {files} --m 2 --budget")
+    np.testing.assert_allclose(found["rejection"], model.rates({}, 2).rejection, 1e-12)
+    best = cli.json(f"optimize interval {files}")
+    assert best["m"] == optimize.interval(model, {}).m
+    swept = cli.json(f"sweep {files} --m 1:3 --out rates.csv")
+    assert {one["leakage_rule"] for one in (found, best, swept)} == {model.leakage_rule}
