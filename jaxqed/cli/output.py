@@ -22,7 +22,7 @@ from jaxqed.engine.progress import watching_plans
 
 _LONG_SECONDS = 2
 # A program that reports progress cannot be kept on disk, and compiles for several seconds.
-_PROGRESS_SECONDS = 20
+_PROGRESS_SECONDS = 30
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -206,9 +207,10 @@ def _wide_passes(
     evaluator: Evaluator, written: list[Any], settings: Settings, listener: Listener | None
 ) -> tuple[_Found, list[Any]]:
     """As separate programs, which need two thirds of the memory of one."""
-    forward = _compiled_for_memory(jitted(_forward, evaluator).lower(written, settings, listener))
-    shapes = forward.out_info[0]
-    backward = _compiled_for_memory(jitted(_backward, evaluator).lower(shapes, _units()[0]))
+    first = jitted(_forward, evaluator).lower(written, settings, listener)
+    second = jitted(_backward, evaluator).lower(first.out_info[0], _units()[0])
+    with ThreadPoolExecutor(2) as pool:  # most of compiling takes one core
+        forward, backward = pool.map(_compiled_for_memory, (first, second))
     pull, found = forward(written, settings, listener)
     # In turn, so that the two passes do not hold their working memory at once.
     return found, [jax.block_until_ready(backward(pull, unit)) for unit in _units()]
