@@ -82,8 +82,8 @@ def random_circuit(rng):
 
 
 def counted_by_sinter(joint, answers, rejecting):
-    """The accepted and the wrong probability of each syndrome."""
-    accepted, wrong = np.zeros((2, len(joint)))
+    """The accepted, the wrong and the discarded probability of each syndrome."""
+    accepted, wrong, discarded = np.zeros((3, len(joint)))
     for (syndrome, flips), chance in np.ndenumerate(joint):
         discards, errors = classify_discards_and_errors(
             actual_obs=np.array([[flips]], np.uint8),
@@ -94,7 +94,8 @@ def counted_by_sinter(joint, answers, rejecting):
         )
         accepted[syndrome] += chance * (1 - discards)
         wrong[syndrome] += chance * errors
-    return accepted, wrong
+        discarded[syndrome] += chance * discards
+    return accepted, wrong, discarded
 
 
 @pytest.mark.parametrize(
@@ -109,15 +110,16 @@ def test_random_decoders_that_discard_agree_with_sinter(kind, seed):
     if kind is ThroughFiles:  # Sinter's files have no byte for discards.
         answers = answers[:, :1]
     checks_detector, checks_observable = seed % 2, seed % 3 > 0
-    accepted, wrong = counted_by_sinter(joint, answers, 2 * checks_observable)
+    accepted, wrong, discarded = counted_by_sinter(joint, answers, 2 * checks_observable)
     passes = np.arange(len(joint)) & checks_detector == 0
     accepted, wrong = accepted * passes, wrong * passes
+    discard = np.where(passes, discarded, joint.sum(1)).sum()
     postselect = ["D0"] * checks_detector + ["L1"] * checks_observable
     model = CircuitModel(circuit, postselect, decoder=kind(answers))
 
     rates = model.rates()
     right = accepted.sum(), wrong.sum() / accepted.sum()
-    close([rates.acceptance, rates.logical_error, rates.discard], [*right, 1 - right[0]])
+    close([rates.acceptance, rates.logical_error, rates.discard], [*right, discard])
     sampled = model.sampled(30_000, seed=seed, tradeoff=True)
     require_like(sampled, *right)
 
