@@ -89,7 +89,7 @@ def _parts(ledger: Ledger, reader: Reader) -> list[Part]:
     scatter = reader.scatter(sums.failing, np)
     unit = scatter.unit[sample.cut]
     total = unit * abs(scatter.values[:, sample.cut]).sum()
-    grains = reader.branch_grains(sums.failing, np)[sample.cut]
+    grains = reader.band_grains(sums.failing, np)[sample.cut]
     unseen = reader.by_size(sums.checked, np) * sample.checked.unseen
     listed = len(ledger.experiment.source.listed)
     scale = total or grains.sum() or 1.0
@@ -99,7 +99,7 @@ def _parts(ledger: Ledger, reader: Reader) -> list[Part]:
     started = [(i, account) for i, account in enumerate(ledger.accounts) if account.runs]
     for number, (index, account) in enumerate(started):
         assert account.plan and account.plan.ladder
-        own, grains = np.split(grains, [len(account.plan.ladder.rungs)])
+        own, grains = np.split(grains, [len(account.plan.ladder.floors)])
         variance = scatter.variances[number, sample.cut] * (unit / scale) ** 2 if total else 0
         variance += (own.sum() / scale) ** 2
         if account.stratum.sampled_sizes:

@@ -6,15 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxqed.engine.shots.failures.ladder import Weighted
+from jaxqed.engine.shots.failures.pilot import Plan
 from jaxqed.engine.shots.judging import SAME_GAP, Verdicts
-from jaxqed.engine.shots.ladder import Weighted
-from jaxqed.engine.shots.pilot import Plan
 from jaxqed.engine.shots.plain import PlainRun
 from jaxqed.engine.shots.sample import Checked, Failing, Plain, ShotSample, Terms
 from jaxqed.engine.shots.sets import Sets
 from jaxqed.engine.shots.strata import Experiment, Stratum
 
 _MOST_POINTS = 160  # of a trade-off curve
+_BANDS_A_CHAIN = 4  # a chain wanders, so at least one in this many visits any band
 _DECIBEL = math.log(10) / 10
 
 
@@ -118,13 +119,13 @@ class Ledger:
         strata: list[int] = []
         efforts: list[float] = []
         for number, account in enumerate(self.started):
-            first_branch = sum(block.shape[1] for block in grains)
+            first_band = sum(block.shape[1] for block in grains)
             for effort, shots in account.runs:
                 if shots:
                     log_weights = shots.log_weights + math.log(effort / account.effort)
-                    branches = shots.branches + first_branch
-                    parts.append(shots._replace(log_weights=log_weights, branches=branches))
-                    runs.append(np.full(len(branches), len(strata)))
+                    bands = shots.bands + first_band
+                    parts.append(shots._replace(log_weights=log_weights, bands=bands))
+                    runs.append(np.full(len(bands), len(strata)))
                 strata.append(number)
                 efforts.append(effort / account.effort)
             grains.append(_grains(account, gaps))
@@ -135,7 +136,7 @@ class Ledger:
             _terms(shots.flips, shots.log_weights, np.concatenate(runs)),
             _last_points(gaps, shots.verdicts.gaps),
             shots.verdicts.wrong[:, can_be_wrong],
-            shots.branches,
+            shots.bands,
             np.array(strata, int),
             np.array(efforts),
             np.hstack(grains),
@@ -185,15 +186,16 @@ def _last_points(points: np.ndarray, gaps: np.ndarray) -> np.ndarray:
 
 
 def _grains(account: Account, gaps: np.ndarray) -> np.ndarray:
-    """By [point, branch], 1 over the chains of the highest branch below it that any run reached."""
+    """By [point, band], 1 over the chains in the highest band below it that any run reached."""
     assert account.plan and account.plan.ladder
-    rungs = account.plan.ladder.rungs
-    reached = np.zeros(len(rungs), bool)
+    floors = account.plan.ladder.floors
+    reached = np.zeros(len(floors), bool)
     for run in account.runs:
-        reached[run.shots.branches if run.shots else []] = True
-    grains = np.zeros((len(gaps), len(rungs)))
-    for number in np.flatnonzero(reached):
-        above = gaps >= rungs[number].floor - SAME_GAP
+        reached[run.shots.bands if run.shots else []] = True
+    chains = account.plan.ladder.chains * account.effort / min(len(floors), _BANDS_A_CHAIN)
+    grains = np.zeros((len(gaps), len(floors)))
+    for band in np.flatnonzero(reached):
+        above = gaps >= floors[band] - SAME_GAP
         grains[above] = 0
-        grains[above, number] = 1 / (rungs[number].descending * account.effort)
+        grains[above, band] = 1 / chains
     return grains

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxqed.engine.shots.chains import Rates, rates_at
 from jaxqed.engine.shots.clusters import Clusters
+from jaxqed.engine.shots.failures.chains import Rates, rates_at
 from jaxqed.engine.shots.judging import Verdicts
 from jaxqed.engine.shots.sets import Sets, resampled
 from jaxqed.engine.shots.strata import Experiment

@@ -28,6 +28,7 @@ ENOUGH_RUNS = 24
 # What a reliable result needs.
 LARGEST_ERROR = 0.3
 LARGEST_RUN_SHARE = 0.2  # heavy tails and slow mixing both show as one run that outweighs the rest
+LARGEST_DISTRUST = 0.03  # which takes 14 runs of a stratum that has the whole answer
 FEWEST_SHOTS = 100  # effective ones
 LARGEST_BIAS = 0.1
 LARGEST_ACCEPTANCE_ERROR = 0.03
@@ -51,6 +52,7 @@ class Scatter(NamedTuple):
     unit: Any
     values: Any
     variances: Any
+    distrust: Any  # the part of the variances' root that is there because the runs are few
     largest_run: Any
 
 
@@ -136,14 +138,13 @@ class Reader:
         freedom = np.maximum(1 - self._membership @ own.efforts**2, 1e-9)
         runs = np.maximum(self._membership.sum(1), 1)
         variances = self._membership @ deviations**2 * ((1 + 2 / runs) / freedom)[:, None]
-        distrust = np.maximum(1 / runs - 1 / ENOUGH_RUNS, 0)
-        variances = variances + (distrust[:, None] * values) ** 2
-        return Scatter(unit, values, variances, largest / unit)
+        distrust = np.maximum(1 / runs - 1 / ENOUGH_RUNS, 0)[:, None] * abs(values)
+        return Scatter(unit, values, variances + distrust**2, distrust, largest / unit)
 
-    def branch_grains(self, failing: Any, xp: Any) -> Any:
-        """By [point, branch], what one more chain could have found."""
+    def band_grains(self, failing: Any, xp: Any) -> Any:
+        """By [point, band], what one more chain could have found."""
         own = self.sample.failing
-        return own.grains * sum_by(own.branches, abs(failing), own.grains.shape[1], xp)
+        return own.grains * sum_by(own.bands, abs(failing), own.grains.shape[1], xp)
 
     def by_size(self, checked: Any, xp: Any) -> Any:
         """The total rate of the checked clusters of each size from 0."""
@@ -184,7 +185,7 @@ class Reader:
         kept_error = xp.sqrt(kept_variance + self.checked_variance(sums.checked, xp) + beyond**2)
         parts = [
             unit * xp.sqrt(scatter.variances.sum(0)),
-            self.branch_grains(sums.failing, xp).sum(1),
+            self.band_grains(sums.failing, xp).sum(1),
             by_size @ np.where(sample.checked.unseen < 1, sample.checked.unseen, 0),
             self._hidden(rise, xp),
             failing * kept_error,
@@ -198,6 +199,7 @@ class Reader:
         noise = largest * xp.sqrt(self._tails(sample.failing.points, scaled**2, xp))
         settled = xp.hypot(spread, bias) <= LARGEST_ERROR * failing
         settled &= unit * scatter.largest_run <= LARGEST_RUN_SHARE * failing
+        settled &= unit * scatter.distrust.sum(0) <= LARGEST_DISTRUST * failing
         settled &= noise * FEWEST_SHOTS**0.5 <= failing
         settled &= kept_error <= LARGEST_ACCEPTANCE_ERROR
         if not sample.failing.wrong.shape[1]:

@@ -45,10 +45,10 @@ class Failing(NamedTuple):
     terms: Terms
     points: np.ndarray  # the last point of the curve that keeps each shot
     wrong: np.ndarray  # [shot, observable]
-    branches: np.ndarray  # each shot's, numbered through all strata
+    bands: np.ndarray  # each shot's, numbered through all strata
     strata: np.ndarray  # each run's
     efforts: np.ndarray  # each run's part of its stratum's effort
-    grains: np.ndarray  # [point, branch]: 1 / its chains, if it answers for that gap
+    grains: np.ndarray  # [point, band]: 1 / its chains, if it answers for that gap
 
 
 class Plain(NamedTuple):

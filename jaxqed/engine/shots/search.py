@@ -14,12 +14,12 @@ import numpy as np
 
 from jaxqed.engine.estimation.flips import Flips
 from jaxqed.engine.shots.allocation import FIRST_RUNS, PLAIN, Order, standing
-from jaxqed.engine.shots.chains import Sampler
 from jaxqed.engine.shots.clusters import Size
+from jaxqed.engine.shots.failures.chains import Sampler
+from jaxqed.engine.shots.failures.ladder import Ladder, Weighted, run_ladder
+from jaxqed.engine.shots.failures.pilot import Plan, plan_ladder
 from jaxqed.engine.shots.judging import Verdicts
-from jaxqed.engine.shots.ladder import Ladder, Weighted, run_ladder
 from jaxqed.engine.shots.ledger import Account, Finished, Ledger
-from jaxqed.engine.shots.pilot import Plan, plan_ladder
 from jaxqed.engine.shots.plain import PlainRun, run_plain
 from jaxqed.engine.shots.reading import Reader
 from jaxqed.engine.shots.strata import Experiment, Stratum, listed_strata
@@ -97,7 +97,9 @@ class Search:
             ledger.sampled_sizes += 1
             if ledger.accounts and (mass := _rate(ahead[:1])):
                 last = ledger.accounts[-1].stratum
-                account = Account(Stratum(last.kind + 1, last.kinds, ledger.sampled_sizes, mass))
+                account = Account(
+                    last._replace(kind=last.kind + 1, sampled_sizes=ledger.sampled_sizes, mass=mass)
+                )
                 ledger.accounts.append(account)
                 yield [self._pilot(account)]
             ahead = [*ahead[1:], *itertools.islice(sizes, 1)]
@@ -114,7 +116,7 @@ class Search:
         effort = order.effort
         if order.account == PLAIN:
             ladders = [own.plan.ladder for own in ledger.accounts if own.plan and own.plan.ladder]
-            strongest = max((ladder.stages[0].strength for ladder in ladders), default=1.0)
+            strongest = max((ladder.reach for ladder in ladders), default=1.0)
             work = partial(_plain, ledger.plain_sizes, strongest, effort, self._next_seed())
             return Task(work, lambda run: ledger.plain.append((effort, run)))
         account = ledger.accounts[order.account]
@@ -132,7 +134,7 @@ def _rate(sizes: list[Size]) -> float:
 
 def _plan(experiment: Experiment, stratum: Stratum, seed: np.random.SeedSequence) -> Plan:
     sampler = Sampler(experiment, stratum, 1, np.random.default_rng(seed))
-    return plan_ladder(sampler, stratum.sampled_sizes > 0)
+    return plan_ladder(sampler, stratum)
 
 
 def _failing(

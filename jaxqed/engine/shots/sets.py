@@ -70,7 +70,7 @@ class Sets:
         return Sets(owners, self.ordered[np.arange(len(owners)) + shifts[owners]], len(indices))
 
     def where(self, entries: np.ndarray) -> "Sets":
-        """Every set, with only the entries that are true."""
+        """Every set, with only the entries that this mask or these indices select."""
         return Sets(self.owners[entries], self.members[entries], self.count)
 
     def plus(self, other: "Sets") -> "Sets":
@@ -82,6 +82,27 @@ class Sets:
         """Each member i replaced by the members of set i of `table`."""
         parts = table.take(self.members)
         return Sets(self.owners[parts.owners], parts.members, self.count)
+
+    def odd(self) -> "Sets":
+        """Each set's members that it holds an odd number of times, once each."""
+        _, firsts, times = np.unique(self.keys, return_index=True, return_counts=True)
+        return self.where(firsts[times % 2 == 1])
+
+    def among(self, other: "Sets") -> np.ndarray:
+        """For each entry, whether the same set of `other` holds it too."""
+        return np.isin(self.keys, other.keys)
+
+    def picked(self, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """True for one entry of each set, drawn by its member's weight, unless those are all 0."""
+        scores = weights[self.members] / rng.standard_exponential(len(self.members))
+        best = np.zeros(self.count)
+        np.maximum.at(best, self.owners, scores)
+        return (scores == best[self.owners]) & (scores > 0)
+
+    @property
+    def keys(self) -> np.ndarray:
+        """A number for each entry, the same where the set and the member are."""
+        return self.members.astype(np.int64) * self.count + self.owners
 
 
 def resampled(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

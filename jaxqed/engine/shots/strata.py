@@ -24,6 +24,7 @@ from jaxqed.engine.shots.sets import Sets
 # uniform noise then share one kind: those of a surface code reach 1/45 of their weighted median.
 _RATES_IN_A_KIND = 100
 _MOST_RARE_KINDS = 6
+_LEAST_PUSH = 1e-3  # of the largest; a matcher's rounding makes smaller ones
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +51,7 @@ class Experiment:
 
     def alone(self, indices: np.ndarray) -> Verdicts:
         """Decode some listed clusters, each as a shot."""
-        return self.judge(Sets.of_rows(indices[:, None]), self.listed_columns)
+        return self.judge(Sets.of_rows(indices[:, None]), self.listed_columns, every_gap=True)
 
 
 class Stratum(NamedTuple):
@@ -60,13 +61,15 @@ class Stratum(NamedTuple):
     kinds: np.ndarray  # of the listed clusters
     sampled_sizes: int  # how many sizes past the listed ones can occur; the last is then marked
     mass: float  # a bound on its probability: the total rate of its kind
+    leverage: np.ndarray  # of the listed clusters, from 0 to 1; see `_leverage`
 
 
 def listed_strata(experiment: Experiment, alone: Verdicts) -> list[Stratum]:
     """The strata that need no sampled cluster, given the verdict on each listed one `alone`."""
     rates = experiment.listed.rates
     sizes = experiment.listed.flips.sizes
-    rarity = np.log(_weighted_median(rates[sizes == 1]) / rates) / np.log(_RATES_IN_A_KIND)
+    typical = _weighted_median(rates[sizes == 1], rates[sizes == 1])
+    rarity = np.log(typical / rates) / np.log(_RATES_IN_A_KIND)
     ranks = np.where(sizes == 1, rarity.clip(0, _MOST_RARE_KINDS), _MOST_RARE_KINDS + sizes)
     ranks = ranks.astype(int)
     failing_rank = ranks.max(initial=0) + 1 + reaches(alone.gaps, experiment.cut)
@@ -75,12 +78,28 @@ def listed_strata(experiment: Experiment, alone: Verdicts) -> list[Stratum]:
     kinds = np.searchsorted(np.union1d(0, ranks), ranks).astype(np.int8)
     masses = np.bincount(kinds, rates, 1).astype(float)
     masses[0] = 1
-    return [Stratum(kind, kinds, 0, mass) for kind, mass in enumerate(masses.tolist())]
+    leverage = _leverage(experiment, alone).astype(np.float32)
+    return [Stratum(kind, kinds, 0, mass, leverage) for kind, mass in enumerate(masses.tolist())]
 
 
-def _weighted_median(rates: np.ndarray) -> float:
-    """The rate of the flip that a typical occurrence is."""
+def _leverage(experiment: Experiment, alone: Verdicts) -> np.ndarray:
+    """How far each cluster alone *pushes* the signed gap towards failure, beside the others.
+
+    It is 0 far from the lightest logical paths. Without gaps, or any push, it is 1 for all.
+    """
+    quiet = experiment.judge(Sets.of([[]]), experiment.columns, every_gap=True)
+    with np.errstate(invalid="ignore"):  # a gap that stays infinite is no push
+        pushes = np.nan_to_num(quiet.gaps - np.where(alone.fails, -alone.gaps, alone.gaps))
+    pushing = pushes > _LEAST_PUSH * pushes[pushes < np.finfo(float).max].max(initial=0)
+    if not pushing.any():
+        return np.ones(len(pushes))
+    typical = _weighted_median(pushes[pushing], experiment.listed.rates[pushing])
+    return pushes.clip(0, typical) / typical
+
+
+def _weighted_median(values: np.ndarray, rates: np.ndarray) -> float:
+    """The value of the cluster that a typical occurrence is."""
     if not len(rates):
         return 1.0
-    rising = np.sort(rates)
-    return float(rising[np.searchsorted(np.cumsum(rising), rising.sum() / 2)])
+    order = np.argsort(values)
+    return float(values[order[np.searchsorted(np.cumsum(rates[order]), rates.sum() / 2)]])

@@ -1,17 +1,21 @@
 """Drawing the shots of one stratum, and Markov chains that keep them failing.
 
-A shot is one marked cluster and a *background* of Poisson clusters. A move draws a random part of
-it afresh. That leaves the distribution of all shots unchanged and is reversible. So taking the move
-only if the shot still fails leaves the distribution of failing shots unchanged.
+A shot is one marked cluster and a *background* of Poisson clusters. A *redraw* draws a random part
+of it afresh. That leaves the distribution of all shots unchanged and is reversible. So taking the
+move only if the shot still fails leaves the distribution of failing shots unchanged. A tilt, and a
+move to `neighbours`, each add a factor to the Metropolis-Hastings ratio.
 """
 
 import itertools
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxqed.engine.shots.clusters import Clusters
-from jaxqed.engine.shots.judging import Verdicts, reaches
+from jaxqed.engine.shots.failures.neighbours import Neighbours
+from jaxqed.engine.shots.failures.tilts import Tilt
+from jaxqed.engine.shots.judging import Verdicts
 from jaxqed.engine.shots.sets import Sets
 from jaxqed.engine.shots.strata import Experiment, Stratum
 
@@ -21,6 +25,10 @@ _SATURATED_RATE = 0.25
 # part of the moves does so, with a stretch of up to this part of the noise.
 _WINDOW_MOVES = 0.3
 _WIDEST_WINDOW = 0.6
+# Once shots have this many clusters, more of those without leverage would only slow the decoder.
+# But they may hide other ways to fail, so they never lag by more than this factor.
+_EVEN_TOTAL = 2
+_MOST_UNEVEN = 4
 _ENTRIES_AT_ONCE = 2**20
 
 
@@ -45,7 +53,7 @@ class Rates(NamedTuple):
         return Sets(owners, np.searchsorted(self.ends, rng.random(len(owners)), "right"), count)
 
 
-def rates_at(rates: np.ndarray, sizes: np.ndarray, strength: float) -> Rates:
+def rates_at(rates: np.ndarray, sizes: np.ndarray, strength: float | np.ndarray) -> Rates:
     """The rates if every flip's were `strength` times as large, so far as they do not saturate."""
     with np.errstate(divide="ignore"):
         logs = np.log(rates)
@@ -85,8 +93,26 @@ class Population(NamedTuple):
         )
 
 
+class Target(NamedTuple):
+    """Failing shots, in proportion to their probability at `rates` times a tilt."""
+
+    rates: Rates
+    tilt: Tilt
+
+    def log_density(self, shots: Population) -> np.ndarray:
+        return self.rates.log_density(shots.background) + self.tilt(shots.verdicts.gaps)
+
+
+class Moves(NamedTuple):
+    """What each chain does at one stage."""
+
+    redraws: int
+    fraction: float  # of the whole shot, that most of them draw afresh
+    local: int = 0  # the moves to neighbours before each
+
+
 class Walk(NamedTuple):
-    """Every state of some chains, step by step from their starts."""
+    """Every state of some chains, one chain after another."""
 
     states: Population
     survival: float  # of the moves that redrew a part of the whole shot
@@ -117,6 +143,7 @@ class Sampler:
         allowed = self.clusters.flips.sizes > 0
         allowed[listed] = stratum.kinds <= stratum.kind
         self._rates = self.clusters.rates * allowed
+        self._leverage = np.append(stratum.leverage, np.ones(len(sampled.rates)))
         marked_size = len(experiment.source.listed) + stratum.sampled_sizes
         self._markable = self.clusters.flips.sizes == (marked_size if stratum.kind else 0)
         self._markable[listed] = (stratum.kinds == stratum.kind) & (stratum.kind > 0)
@@ -134,17 +161,27 @@ class Sampler:
         return not len(self._candidates)
 
     def at(self, strength: float) -> Rates:
-        return rates_at(self._rates, self.clusters.flips.sizes, strength)
+        """A cluster with leverage gets the whole `strength`, and one without gets its `reach`."""
+        reach = self.reach(strength)
+        strengths = reach * (strength / reach) ** self._leverage
+        return rates_at(self._rates, self.clusters.flips.sizes, strengths)
 
-    def log_weights(self, shots: Population, rates: Rates) -> np.ndarray:
-        """The product of each shot's rates, over the probability of drawing it at `rates`.
+    def reach(self, strength: float) -> float:
+        """The factor by which every flip is raised."""
+        if (self._leverage == 1).all():
+            return strength
+        even = max(_EVEN_TOTAL / (self._rates.sum() or _EVEN_TOTAL), 1)
+        return max(min(strength, even), strength / _MOST_UNEVEN)
+
+    def log_weights(self, shots: Population, target: Target) -> np.ndarray:
+        """The product of each shot's rates, over its density in `target`.
 
         Any cluster of the marked kind could have been the mark, so they share the weight.
         """
         marks = np.log(self.clusters.rates[shots.marks] / self._chances[shots.marks])
         marks -= np.log1p(shots.background.sums(self._markable))
-        own = shots.background.sums(self.at(1).logs)
-        return marks + own - rates.log_density(shots.background)
+        own = shots.background.sums(self._home.logs)
+        return marks + own - target.log_density(shots)
 
     def draw(self, rates: Rates, count: int) -> Population:
         """Independent shots."""
@@ -161,30 +198,38 @@ class Sampler:
             parts.append(shots.take(np.flatnonzero(shots.verdicts.fails)))
         return Population.joined(parts)
 
-    def walk(
-        self, starts: Population, rates: Rates, floors: np.ndarray, fraction: float, steps: int
-    ) -> Walk:
-        """Run a chain from each start, among the shots that fail with a gap of its floor or more.
-
-        Most moves redraw `fraction` of the whole shot.
-        """
+    def walk(self, starts: Population, target: Target, moves: Moves) -> Walk:
+        """Run a chain from each start. Each step leaves `target` unchanged."""
         states = [starts]
         tried = 0
         survived = 0
-        for _ in range(steps):
+        for _ in range(moves.redraws):
+            for _ in range(moves.local if self._home.total else 0):
+                states.append(self._local_step(states[-1], target))
             windowed = self.rng.random(starts.size) < _WINDOW_MOVES
-            proposal = self._proposal(states[-1], rates, windowed, fraction)
-            taken = proposal.verdicts.fails & reaches(proposal.verdicts.gaps, floors)
-            states.append(_chosen(taken, proposal, states[-1]))
+            shots, taken = self._redraw(states[-1], target, windowed, moves.fraction)
+            states.append(shots)
             tried += int((~windowed).sum())
             survived += int((taken & ~windowed).sum())
-        return Walk(Population.joined(states), (survived + 0.5) / (tried + 1))
+        by_chain = np.arange(len(states) * starts.size).reshape(len(states), -1).T.ravel()
+        return Walk(Population.joined(states).take(by_chain), (survived + 0.5) / (tried + 1))
 
-    def _proposal(
-        self, shots: Population, rates: Rates, windowed: np.ndarray, fraction: float
-    ) -> Population:
+    def _local_step(self, shots: Population, target: Target) -> Population:
+        marks = Sets.of_rows(shots.marks[:, None])
+        proposal = self._neighbours.propose(marks, shots.background, target.rates.logs, self.rng)
+        needed = self._needed_tilts(shots, target) - proposal.log_ratios
+        # Most births would be refused whatever their gap, and those need no decoder.
+        is_open = needed <= target.tilt.logs[-1]
+        moved = self._decoded(shots, shots.marks, proposal.background, is_open)
+        taken = is_open & moved.verdicts.fails & (target.tilt(moved.verdicts.gaps) >= needed)
+        return _chosen(taken, moved, shots)
+
+    def _redraw(
+        self, shots: Population, target: Target, windowed: np.ndarray, fraction: float
+    ) -> tuple[Population, np.ndarray]:
         """Redraw a window of each background, or else `fraction` of it and perhaps the mark."""
         rng = self.rng
+        rates = target.rates
         old = shots.background
         starts = rng.random(shots.size)
         widths = np.where(windowed, _WIDEST_WINDOW * rng.random(shots.size), 1)
@@ -197,19 +242,41 @@ class Sampler:
         births = rng.poisson(rates.total * widths * depths)
         owners = np.repeat(np.arange(shots.size), births)
         added = Sets(owners, rates.draw(starts[owners], widths[owners], rng), shots.size)
-        background = old.where(~removed).plus(added)
         remarked = ~windowed & (rng.random(shots.size) < fraction)
         marks = np.where(remarked, self._marks(shots.size), shots.marks)
 
         # At weak noise many moves change nothing, and those need no decoder.
         is_changed = (births > 0) | (marks != shots.marks)
         is_changed[old.owners[removed]] = True
-        changed = np.flatnonzero(is_changed)
-        verdicts = shots.verdicts.take(np.arange(shots.size))
+        moved = self._decoded(shots, marks, old.where(~removed).plus(added), is_changed)
+        needed = self._needed_tilts(shots, target)
+        taken = moved.verdicts.fails & (target.tilt(moved.verdicts.gaps) >= needed)
+        return _chosen(taken, moved, shots), taken
+
+    def _needed_tilts(self, shots: Population, target: Target) -> np.ndarray:
+        """The Metropolis rule: the least φ with which a reversible move is taken."""
+        return target.tilt(shots.verdicts.gaps) - self.rng.standard_exponential(shots.size)
+
+    def _decoded(
+        self, old: Population, marks: np.ndarray, background: Sets, wanted: np.ndarray
+    ) -> Population:
+        """New shots, which keep the verdicts of the `old` ones except where they are `wanted`."""
+        changed = np.flatnonzero(wanted)
+        verdicts = old.verdicts.take(np.arange(old.size))
         fresh = self._judged(marks[changed], background.take(changed))
         for field, values in zip(verdicts, fresh, strict=True):
             field[changed] = values
         return Population(marks, background, verdicts)
+
+    @cached_property
+    def _home(self) -> Rates:
+        return self.at(1)
+
+    @cached_property
+    def _neighbours(self) -> Neighbours:
+        columns = self._columns
+        detectors = columns.where(columns.members < self.experiment.judge.detectors).odd()
+        return Neighbours(self._rates, self._leverage, detectors)
 
     def _marks(self, count: int) -> np.ndarray:
         points = self.rng.random(count) * self._mark_ends[-1]

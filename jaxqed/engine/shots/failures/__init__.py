@@ -1,0 +1,1 @@
+"""Sequential Monte Carlo over the shots of one stratum that the decoder gets wrong."""
