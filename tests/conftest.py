@@ -1,5 +1,6 @@
 import json
 import os
+import signal
 from importlib.metadata import version
 from pathlib import Path
 
@@ -19,6 +20,8 @@ BESIDE_THE_CHECKOUT = Path(__file__).parents[2] / "shared" / "circuits"
 def pytest_configure(config):
     # The commands that tests start inherit this, and so leave the user's cache alone.
     os.environ["JAXQED_CACHE"] = "off"
+    # A shell's background job ignores Ctrl-C, and some tests press it.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     # The quick tests spend their time compiling, not running.
     if config.option.markexpr == "not slow":
         flags = "--xla_backend_optimization_level=0"

@@ -11,14 +11,25 @@ import jax
 import numpy as np
 import stim
 
-from experiments.benchmark import cases, commands, estimates, leaky, learned, release, small, wide
+from experiments.benchmark import (
+    cases,
+    commands,
+    decoded,
+    estimates,
+    leaky,
+    learned,
+    release,
+    small,
+    wide,
+)
 from experiments.benchmark.clock import Row, peak_bytes
 from jaxqed.limits import format_bytes
 
 CASES = small.CASES | commands.CASES | release.CASES | cases.CASES | wide.CASES | estimates.CASES
-CASES |= learned.CASES | leaky.CASES
+CASES |= decoded.CASES | learned.CASES | leaky.CASES
 NEEDS_CIRCUITS = ("d3", *commands.NEEDS_CIRCUITS, *release.NEEDS_CIRCUITS)
 NEEDS_CIRCUITS += (*wide.NEEDS_CIRCUITS, *estimates.NEEDS_CIRCUITS, *leaky.NEEDS_CIRCUITS)
+NEEDS_CIRCUITS += decoded.NEEDS_CIRCUITS
 HEADINGS = ("work", "plan", "first call", "warm", "peak", "beside", "its time", "ours is", "note")
 
 

@@ -235,11 +235,9 @@ class Decoder:
         return "" if self._source is None else exact_text(self._source)
 
     def __reduce__(self) -> tuple[Callable[..., "Decoder"], tuple[Any, ...]]:
-        fields = {name: getattr(self, name) for name in _PICKLED}
+        fields = vars(self) | {"_text": self._text}
+        fields = {name: fields[name] for name in fields.keys() - {"_source", "_compiled"}}
         return _unpickled, (fields, isinstance(self._source, stim.Circuit))
-
-
-_PICKLED = ("choice", "postselected", "detectors", "observables", "name", "_identity", "_text")
 
 
 def _unpickled(fields: dict[str, Any], is_circuit: bool) -> Decoder:

@@ -14,21 +14,12 @@ from jaxqed.faults.coherent import SignedSource
 from jaxqed.models.circuit.exact import ExactEvaluator
 from jaxqed.models.circuit.methods import Given, GivenCircuit, undecoded_evaluator
 from jaxqed.models.circuit.postselection import Selection
+from jaxqed.models.circuit.request import Request
 from jaxqed.models.decoding.policy import ByLikelihood
 from jaxqed.models.decoding.sampled_results import SampledRun
 from jaxqed.models.decoding.sampling import Parities, sampled_rates
 
 _USE_EXACT = "Exact rates (model.rates) cover it, if it is narrow enough."
-
-
-class Search(NamedTuple):
-    """The arguments of `CircuitModel.estimated`."""
-
-    precision: float
-    seed: int
-    max_seconds: float
-    executor: Executor | None
-    progress: Callable[[float], None] | None
 
 
 class Draw(NamedTuple):
@@ -41,9 +32,10 @@ class Draw(NamedTuple):
     progress: Callable[[int], None] | None
 
 
-def estimated(given: Given, exact: ExactEvaluator, noise: Noise | None, search: Search) -> Any:
+def estimated(
+    given: Given, exact: ExactEvaluator, request: Request, executor: Executor | None
+) -> Any:
     selection = _drawable(exact, "An estimate draws sets of Pauli faults")
-    options = search._asdict()
     if exact.policy:
         from jaxqed.models.wide.estimate import decoded_estimate
 
@@ -54,19 +46,19 @@ def estimated(given: Given, exact: ExactEvaluator, noise: Noise | None, search: 
             selection,
             exact.policy.for_shots(exact.table),
             exact.signs,
-            min_gap=exact.policy.min_gap,
-            noise=noise,
-            **options,
+            exact.policy.min_gap,
+            request,
+            executor,
         )
     from jaxqed.models.circuit.estimate import estimate
 
-    if options.pop("executor") is not None:
+    if executor is not None:
         raise JaxqedError(
             "executor runs a decoder's batches, and this model has no decoder. Leave it out."
         )
     plain = undecoded_evaluator(given.without_stand_ins(), selection)
     plain.source.require_definite(plain.error_rows)
-    return estimate(plain, noise, **options)
+    return estimate(plain, request)
 
 
 def sampled(given: Given, exact: ExactEvaluator, noise: Noise | None, draw: Draw) -> SampledRun:

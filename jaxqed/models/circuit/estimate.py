@@ -1,7 +1,6 @@
 """An estimate with an error bar, for a circuit of any width."""
 
 import itertools
-import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
@@ -10,12 +9,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxqed.arguments import Noise, as_count, as_scalar, is_traced
+from jaxqed.arguments import Noise, as_count, is_traced
 from jaxqed.engine.estimation.flips import Flips
 from jaxqed.engine.estimation.sums import Sums
 from jaxqed.engine.problem import Channel, Mask
 from jaxqed.engine.progress import announce
-from jaxqed.errors import JaxqedError, warn
+from jaxqed.errors import JaxqedError
 from jaxqed.faults.table import FaultTable, Location
 from jaxqed.models import stored_estimate
 from jaxqed.models.circuit.estimate_evaluator import (
@@ -27,6 +26,7 @@ from jaxqed.models.circuit.evaluator import CircuitEvaluator
 from jaxqed.models.circuit.exact import ExactEvaluator
 from jaxqed.models.circuit.postselection import Selection
 from jaxqed.models.circuit.properties import CircuitProperties
+from jaxqed.models.circuit.request import Request
 from jaxqed.models.compilation import jitted, shared
 
 # Shares below this are what rounding leaves of terms that cancel.
@@ -275,30 +275,10 @@ class EstimatedModel(CircuitProperties):
                     break
 
 
-def estimate(
-    base: ExactEvaluator,
-    noise: Noise | None = None,
-    *,
-    precision: float = 0.05,
-    seed: int = 0,
-    max_seconds: float = 120.0,
-    progress: Callable[[float], None] | None = None,
-) -> EstimatedModel:
-    """Search until the logical error at `noise` has a relative standard error of `precision`.
-
-    After `max_seconds` it warns, and returns what it has. Otherwise `seed` fixes the result.
-    `progress` is called with the relative error so far, which is infinite at first.
-    """
-    start = time.monotonic()
-    if is_traced((noise, precision, max_seconds)):
-        raise JaxqedError("An estimate needs concrete numbers. Make it outside jit and grad.")
-    precision = float(as_scalar(precision, "precision"))
-    if not 0 < precision < 1:
-        raise JaxqedError(f"precision is {precision:g}. Give a fraction, such as 0.05 for 5%.")
-    seed = as_count(seed, "seed")
-    max_seconds = float(as_scalar(max_seconds, "max_seconds"))
-    strengths = base.noise.strengths(base.check(noise), np)
-    cases = concrete_cases(base, strengths)
+def estimate(base: ExactEvaluator, request: Request) -> EstimatedModel:
+    """Search until the logical error is as precise as was asked, or the time is up."""
+    strengths = base.noise.strengths(base.check(request.noise), np)
+    cases = concrete_cases(base.noise, strengths)
     noisy = strengths[strengths > 0]
     typical = np.median(noisy) if len(noisy) else _MEDIAN_WITHOUT_NOISE
 
@@ -306,22 +286,19 @@ def estimate(
     from jaxqed.engine.estimation.sampling import search  # Numba is slow to import
 
     flips = Flips(_channels(base), len(base.error_rows), base.noise.shares > 0)
-    report = progress or (lambda _: None)
+    asked = (request.precision, request.seed, request.deadline, request.progress)
     tries = []
     for faint in _FAINTNESS:
-        steering = concrete_cases(base, np.where(strengths > 0, strengths, faint * typical))
+        steering = concrete_cases(base.noise, np.where(strengths > 0, strengths, faint * typical))
         steering = np.where(steering > 0, steering, _PREEMPTED * base.noise.shares)
-        tries.append(search(flips, cases, steering, precision, seed, start + max_seconds, report))
+        tries.append(search(flips, cases, steering, *asked))
         sums, finished = tries[-1]
         if not finished or len(noisy) in (0, len(strengths)) or not sums.is_crowded_out(cases):
             break
     else:
         sums, finished = tries[0]
     if not finished:
-        warn(
-            f"The estimate ran out of its {max_seconds:g} s before it could be sure of a precision "
-            f"of {precision:g}. Its standard_error says how far it came. Give it more time."
-        )
+        request.warn_of_the_deadline()
     key = estimate_fingerprint(base.fingerprint, sums)
     return EstimatedModel(key, base.table, base.selection, sums, cases, base.signs)
 

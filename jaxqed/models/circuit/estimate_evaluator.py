@@ -17,6 +17,7 @@ from jaxqed.faults.table import FaultTable
 from jaxqed.models.circuit.evaluator import CircuitEvaluator, with_underflow
 from jaxqed.models.circuit.postselection import Selection
 from jaxqed.models.interface import Settings, fingerprint
+from jaxqed.noise.by_factor import WrittenNoise
 from jaxqed.noise.weights import disjoint
 
 _SECONDS_PER_MEMBER = 2e-8
@@ -36,10 +37,10 @@ def estimate_fingerprint(base: str, sums: Sums) -> str:
     return fingerprint(["estimate", base, digest.hexdigest()])
 
 
-def concrete_cases(evaluator: CircuitEvaluator, strengths: np.ndarray) -> np.ndarray:
+def concrete_cases(noise: WrittenNoise, strengths: np.ndarray) -> np.ndarray:
     """The probability that each case occurs, from that of each location."""
-    table = evaluator.table
-    written: Any = np.minimum(strengths, 1)[table.owner] * evaluator.noise.shares
+    table = noise.table
+    written: Any = np.minimum(strengths, 1)[table.owner] * noise.shares
     if table.chains.any():
         written = disjoint(table, jnp.asarray(written))
     return np.asarray(written, float)
@@ -72,7 +73,7 @@ class EstimateEvaluator(CircuitEvaluator):
 
     def concrete_rates(self, settings: Settings) -> dict[str, jax.Array]:
         """`rates` in NumPy, where they take less time than JAX would to compile them."""
-        cases = concrete_cases(self, self.noise.strengths(settings, np))
+        cases = concrete_cases(self.noise, self.noise.strengths(settings, np))
         with np.errstate(all="ignore"):
             return self._labelled(self.sums.rates(cases, np), cases.max(initial=0))
 

@@ -27,12 +27,14 @@ from jaxqed.models.circuit.methods import (
 )
 from jaxqed.models.circuit.postselection import Postselection, selection_of
 from jaxqed.models.circuit.preparation import completed
+from jaxqed.models.circuit.request import Request
 from jaxqed.models.decoding.sampled_results import SampledRun
 from jaxqed.noise.leakage import with_leakage, with_lost_reads
 from jaxqed.noise.placement import add_noise, has_noise
 
 if TYPE_CHECKING:
     from jaxqed.models.circuit.estimate import EstimatedModel
+    from jaxqed.models.wide.model import DecodedEstimate
 
 _KINDS = {"circuit": stim.Circuit, "error model": stim.DetectorErrorModel}
 
@@ -239,7 +241,7 @@ class CircuitModel(ExactAnswers):
         max_seconds: float = 120.0,
         executor: Executor | None = None,
         progress: Callable[[float], None] | None = None,
-    ) -> "EstimatedModel":
+    ) -> "EstimatedModel | DecodedEstimate":
         """A model of any width, with an error bar. It is found once, and then takes any noise.
 
         Args:
@@ -252,6 +254,7 @@ class CircuitModel(ExactAnswers):
 
         Returns:
             A model whose `rates` have a `standard_error`, and say whether it is `reliable`.
+            With a decoder it is a `DecodedEstimate`, and otherwise an `EstimatedModel`.
 
         Example:
             >>> errors = stim.DetectorErrorModel("error(0.01) D0 L0\\nerror(0.01) D0")
@@ -259,8 +262,8 @@ class CircuitModel(ExactAnswers):
             >>> print(f"{estimate.rates().logical_error:.0e}")  # doctest: +SKIP
             1e-04
         """
-        search = approximate.Search(precision, seed, max_seconds, executor, progress)
-        return approximate.estimated(self._given, self.evaluator, noise, search)
+        request = Request.checked(noise, precision, seed, max_seconds, progress)
+        return approximate.estimated(self._given, self.evaluator, request, executor)
 
     def sampled(
         self,

@@ -1,7 +1,6 @@
-"""The search for a decoded estimate: its arguments, its workers and its deadline."""
+"""The search for a decoded estimate: its decoder, its workers and its deadline."""
 
 import math
-import time
 from collections.abc import Callable
 from concurrent.futures import Executor
 from functools import partial
@@ -9,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxqed.arguments import Noise, as_count, as_scalar, is_traced
 from jaxqed.decoders.protocol import Decoded, Decoder, kept_shots
 from jaxqed.engine.estimation.flips import Flips
 from jaxqed.engine.progress import announce
@@ -19,10 +17,12 @@ from jaxqed.engine.shots.reading import Reader
 from jaxqed.engine.shots.search import Search, Task
 from jaxqed.engine.shots.sets import Sets
 from jaxqed.engine.shots.strata import Experiment
-from jaxqed.errors import JaxqedError, warn
+from jaxqed.errors import warn
 from jaxqed.faults.table import FaultTable
+from jaxqed.models.circuit.estimate_evaluator import concrete_cases
 from jaxqed.models.circuit.postselection import Selection
-from jaxqed.models.wide.evaluator import concrete_cases, decoded_rows, flips_of, sample_fingerprint
+from jaxqed.models.circuit.request import Request
+from jaxqed.models.wide.evaluator import decoded_rows, flips_of, sample_fingerprint
 from jaxqed.models.wide.model import DecodedEstimate
 from jaxqed.models.wide.storage import Contents
 from jaxqed.noise.by_factor import WrittenNoise
@@ -35,38 +35,23 @@ def decoded_estimate(
     selection: Selection,
     decode: Callable[[np.ndarray], Decoded],
     signs: Callable[[], np.ndarray],
-    *,
-    min_gap: float | None = None,
-    noise: Noise | None = None,
-    precision: float = 0.05,
-    seed: int = 0,
-    max_seconds: float = 120.0,
-    executor: Executor | None = None,
-    progress: Callable[[float], None] | None = None,
+    min_gap: float | None,
+    request: Request,
+    executor: Executor | None,
 ) -> DecodedEstimate:
-    """Search until the logical error at `noise` has a relative standard error of `precision`.
+    """Search until the logical error is as precise as was asked, the time is up, or Ctrl-C.
 
-    `table` has a row for every detector, and then for every observable. After `max_seconds`, or
-    Ctrl-C, it warns and returns what it has. Otherwise `seed` fixes the result. `progress` is
-    called after every batch with the relative error so far, which is infinite at first.
+    `table` has a row for every detector, and then for every observable.
     """
-    start = time.monotonic()
-    if is_traced((noise, precision, max_seconds)):
-        raise JaxqedError("An estimate needs concrete numbers. Make it outside jit and grad.")
-    precision = float(as_scalar(precision, "precision"))
-    if not 0 < precision < 1:
-        raise JaxqedError(f"precision is {precision:g}. Give a fraction, such as 0.05 for 5%.")
-    seed = as_count(seed, "seed")
-    max_seconds = float(as_scalar(max_seconds, "max_seconds"))
     executor = checked_executor(executor)
     written = WrittenNoise(table)
-    home = concrete_cases(written, written.checked(noise))
+    home = concrete_cases(written, written.strengths(written.checked(request.noise), np))
     judge = _judge(table, selection, decode, min_gap)
 
     announce("finding the faults that pass the post-selection")
     flips = flips_of(table, selection)
     experiment = _experiment(table, selection, flips, home, judge, min_gap)
-    search = Search(flips, experiment, home, precision, seed)
+    search = Search(flips, experiment, home, request.precision, request.seed)
     means = signs()
     announce("")
 
@@ -79,18 +64,14 @@ def decoded_estimate(
 
     def work() -> None:
         batches: Batches[Any, Any] = Batches(partial(_work_on, experiment), executor)
-        if _run(search, batches, start + max_seconds, progress or (lambda _: None)):
-            if search.error > precision:
-                warn(
-                    f"The estimate stopped short of a precision of {precision:g}, because more "
-                    "time would not narrow its error bar. Its bias says how much it leaves out."
-                )
-            return
-        search.settle()
-        warn(
-            f"The estimate ran out of its {max_seconds:g} s before it could be sure of a precision "
-            f"of {precision:g}. Its standard_error says how far it came. Give it more time."
-        )
+        if not _run(search, batches, request.deadline, request.progress):
+            search.settle()
+            request.warn_of_the_deadline()
+        elif search.error > request.precision:
+            warn(
+                f"The estimate stopped short of a precision of {request.precision:g}, because "
+                "more time would not narrow its error bar. Its bias says how much it leaves out."
+            )
 
     return salvaged(work, result)
 

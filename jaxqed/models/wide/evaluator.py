@@ -17,11 +17,11 @@ from jaxqed.engine.shots.reading import Curve, Reader
 from jaxqed.engine.shots.sample import ShotSample
 from jaxqed.errors import warn
 from jaxqed.faults.table import FaultTable
+from jaxqed.models.circuit.estimate_evaluator import concrete_cases
 from jaxqed.models.circuit.evaluator import CircuitEvaluator, with_underflow
 from jaxqed.models.circuit.postselection import Selection
 from jaxqed.models.interface import Settings, fingerprint
 from jaxqed.noise.by_factor import WrittenNoise
-from jaxqed.noise.weights import disjoint
 
 _SECONDS_PER_MEMBER = 2e-8  # measured on one core
 _WARNINGS = {
@@ -49,14 +49,6 @@ def flips_of(table: FaultTable, selection: Selection) -> Flips:
         for channel in table.channels
     ]
     return Flips(channels, len(decoded), WrittenNoise(table).shares > 0)
-
-
-def concrete_cases(noise: WrittenNoise, settings: Settings) -> np.ndarray:
-    """The probability that each case occurs, in NumPy."""
-    written: Any = np.minimum(noise.strengths(settings, np), 1)[noise.table.owner] * noise.shares
-    if noise.table.chains.any():
-        written = disjoint(noise.table, jnp.asarray(written))
-    return np.asarray(written, float)
 
 
 def sample_fingerprint(base: str, sample: ShotSample) -> str:
@@ -99,7 +91,7 @@ class ShotEvaluator(CircuitEvaluator):
 
     def concrete_curve(self, settings: Settings) -> dict[str, jax.Array]:
         """`curve` in NumPy, where it takes less time than JAX would to compile it."""
-        cases = concrete_cases(self.noise, settings)
+        cases = concrete_cases(self.noise, self.noise.strengths(settings, np))
         with np.errstate(all="ignore"):
             curve = self.reader.curve(cases, np)
         return _labelled_quickly(curve, cases.max(initial=0), self.has_observables)
