@@ -1,4 +1,4 @@
-"""Leaky circuits, beside the time that deltakit-stim needs for 100 errors."""
+"""Leaky circuits, beside the time that deltakit-stim needs for 100 errors, and leaky cycles."""
 
 import importlib.util
 import os
@@ -9,8 +9,11 @@ from pathlib import Path
 import jaxqed
 from experiments.benchmark import peers
 from experiments.benchmark.clock import Row, check, measure
+from tests.models.cycle import leaky
 
 _ERRORS = 100
+_CYCLES = 1000
+_LAYERS = 10
 
 
 def row(name: str, wanted: tuple[float, float], folder: Path) -> Iterator[Row]:
@@ -32,8 +35,24 @@ def row(name: str, wanted: tuple[float, float], folder: Path) -> Iterator[Row]:
     yield Row(f"{work}, warm", timing, timing.warm, peer, seconds, True, remark)
 
 
+def cycle_row(name: str, _: Path) -> Iterator[Row]:
+    """Every gate of the check may leak, and so may every data qubit in every layer."""
+    code = jaxqed.Code.named(name)
+    checking, layer = leaky.usual_check(code), leaky.usual_layer(code)
+    timing, model, path = measure(
+        lambda: leaky.model_of(code, checking, layer),
+        lambda model: model.trajectory({}, _LAYERS, _CYCLES),
+    )
+    first = leaky.circuit_rates(leaky.unrolled(code, checking, [[layer] * _LAYERS]))
+    check([path.acceptance[1], path.infidelity[1]], first)
+    work = f"leaky {name}, {_CYCLES:,} cycles, cold"
+    yield Row(work, timing, timing.cold, remark=f"{model.cost().width} bits")
+
+
 CASES: dict[str, Callable[[Path], Iterator[Row]]] = {
     "leaky-surface": partial(row, "surface", (0.767837665969, 1.98097708457e-06)),
     "leaky-cultivation": partial(row, "cultivation", (0.593545590388, 2.78260233992e-06)),
+    "leaky-422": partial(cycle_row, "4,2,2"),
+    "leaky-steane": partial(cycle_row, "steane"),
 }
-NEEDS_CIRCUITS = tuple(CASES)
+NEEDS_CIRCUITS = ("leaky-surface", "leaky-cultivation")
