@@ -24,6 +24,10 @@ from jaxqed.engine.shots.sample import ShotSample
 
 # The scatter of fewer runs is itself too uncertain, so they are taken to disagree more than seen.
 ENOUGH_RUNS = 24
+# Runs are skewed, so a mean that is low tends to come with a scatter that is low too. To first
+# order, z error bars must then grow by a part (2 z^2 + 1) g / (6 z sqrt(n)), for n runs of skewness
+# g. A lognormal has g / sqrt(n) near 3 times the relative error, so at z = 2 the part is this many.
+_SKEW = 2.25
 
 # What a reliable result needs.
 LARGEST_ERROR = 0.3
@@ -138,6 +142,7 @@ class Reader:
         freedom = np.maximum(1 - self._membership @ own.efforts**2, 1e-9)
         runs = np.maximum(self._membership.sum(1), 1)
         variances = self._membership @ deviations**2 * ((1 + 2 / runs) / freedom)[:, None]
+        variances = _widened(variances, values, xp)
         distrust = np.maximum(1 / runs - 1 / ENOUGH_RUNS, 0)[:, None] * abs(values)
         return Scatter(unit, values, variances + distrust**2, distrust, largest / unit)
 
@@ -267,6 +272,19 @@ class Reader:
         """[stratum, run]"""
         strata = self.sample.failing.strata
         return (np.arange(strata.max(initial=-1) + 1)[:, None] == strata).astype(float)
+
+
+def _widened(variances: Any, values: Any, xp: Any) -> Any:
+    """Variances by [stratum, point], with allowance for scatter that came out small by chance.
+
+    A point's failures are a part of those of the points before it, so it is taken to be no more
+    precise than they are on average.
+    """
+    squares = values**2
+    relative = xp.minimum(variances / xp.where(squares > 0, squares, 1), 1)
+    so_far = xp.cumsum(relative, 1) / np.arange(1, relative.shape[1] + 1)
+    variances = xp.maximum(variances, so_far * squares)
+    return variances * (1 + _SKEW * xp.sqrt(xp.maximum(relative, so_far))) ** 2
 
 
 def _beyond(by_size: Any, xp: Any) -> Any:
