@@ -78,7 +78,7 @@ class GivenCircuit:
         self.unrolled = Unrolled.of(circuit)
         self.written: Source = circuit.copy()
         self._operations = self.unrolled.operations
-        self._tagged = [op for op in dict.fromkeys(self._operations) if op.tag]
+        self._tagged = list(dict.fromkeys(op for op in self._operations if op.tag))
         self._is_clifford = first_beyond_clifford(self._tagged) is None
         self._has_stand_ins = not self._is_clifford or has_rotations(self._tagged)
         self.leakage_rule = rule_of(markings(self._tagged))
