@@ -3,12 +3,16 @@
 import os
 import subprocess
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import astuple
 from pathlib import Path
+
+import numpy as np
 
 from experiments.benchmark.clock import Row, Timing, check
 
 VARIABLE = "JAXQED_RELEASE"
+_TURNS = 3
 
 # It prints the seconds to plan, for the first call and for a warm one, and then the result.
 _PROGRAM = """
@@ -67,6 +71,11 @@ def cycle_model(name: str) -> str:
     return f"jaxqed.CycleModel(jaxqed.Code.named({name!r}))"
 
 
+def _best(runs: Sequence[tuple[Timing, float]]) -> tuple[Timing, float]:
+    seconds = np.min([astuple(timing) for timing, _ in runs], 0)
+    return Timing(*seconds), runs[0][1]
+
+
 def quick_jobs(folder: Path) -> Iterator[Row]:
     """One quick job of each kind, cold and warm, beside the release."""
     if not os.environ.get(VARIABLE):
@@ -87,8 +96,10 @@ def quick_jobs(folder: Path) -> Iterator[Row]:
         "surface d=3, optimal decoder": (decoded, _ERROR),
     }
     for work, (model, job) in jobs.items():
-        ours, found = timed(model, job, Path(__file__).parents[2])
-        theirs, wanted = timed(model, job)
+        # In turns, and the best of each, since a shared machine's speed drifts by a third.
+        here = Path(__file__).parents[2]
+        turns = [(timed(model, job, here), timed(model, job)) for _ in range(_TURNS)]
+        (ours, found), (theirs, wanted) = map(_best, zip(*turns, strict=True))
         check(found, wanted)
         yield Row(f"{work}, cold", ours, ours.cold, "the release", theirs.cold)
         yield Row(f"{work}, warm", ours, ours.warm, "the release", theirs.warm)
