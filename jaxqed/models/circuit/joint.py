@@ -85,10 +85,11 @@ class Joint:
         """The probabilities are `register * weight`, and `lost` is that of not passing."""
         # Finding the usual values may take a sum too, so a refusal has to come before it.
         self.summation.require_affordable()
+        # The target comes first, since it finds the usual values of all rows in one sum.
+        move = self.targets.move(self.target) if self.targets else None
         self.source.require_definite(
             row for row in self.question.required if row not in self.chosen
         )
-        move = self.targets.move(self.target) if self.targets else None
         state = self.at(point, move, listener)
         if self.posed.conserving and (move is None or move.reachable):
             return state
