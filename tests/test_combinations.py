@@ -1,6 +1,7 @@
 """Each cell of the table in docs/combinations.md, on a small circuit with that row's example."""
 
 import re
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -79,7 +80,10 @@ def studies(example):
     close(jaxqed.error_budget(model).logical_error.elasticities.sum(), wanted / error(1.0), 1e-6)
     close(jaxqed.sweep(model, scale=[0.5])["logical_error"], [error(0.5)], 1e-8)
     counts = jaxqed.Counts(1e12, round(1e12 * float(model.rates({"scale": 0.9}).acceptance)))
-    close(jaxqed.fit(model, counts).noise["scale"], 0.9, 1e-5)
+    with warnings.catch_warnings():
+        # Flips of chance 0.97 pass the checks as often as those of 0.03.
+        warnings.filterwarnings("ignore", "The counts fit scale = 3[23]")
+        close(jaxqed.fit(model, counts).noise["scale"], 0.9, 1e-5)
 
 
 def samples(example):
@@ -107,7 +111,7 @@ def decoded_estimates(example):
 def cycles(example):
     layer = parse_circuit(example.lines, "the table")
     model = jaxqed.CycleModel(jaxqed.Code(["ZZ"], ["ZI"]), gate=layer)
-    assert 0 < model.rates({"eps": 1e-3}, 2).rejection < 1
+    assert 0 < model.trajectory({"eps": 1e-3}, 2, 2).acceptance[-1] < 1
 
 
 COLUMNS = {

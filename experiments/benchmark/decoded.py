@@ -124,7 +124,7 @@ JOBS = {
     "decoded-cx5": Job(
         "cultivation to d=11 from 5, 60 dB",
         partial(cultivation, 5, 60),
-        0.2,
+        0.1,
         *counted(362, 668548674),
         500_000,
     ),

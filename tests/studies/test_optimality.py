@@ -117,4 +117,4 @@ def test_two_noises_with_the_same_acceptance_are_both_named():
     with pytest.warns(jaxqed.JaxqedWarning, match="about as well") as caught:
         found = jaxqed.fit(model, jaxqed.Counts(10**4, 8200))
     other = float(str(caught[0].message).split()[5])
-    assert sorted([found.noise["scale"], other]) == pytest.approx([1, 9])
+    assert [found.noise["scale"], other] == pytest.approx([1, 9])

@@ -21,6 +21,7 @@ from jaxqed.studies.fitting.goodness import BAD_FIT, Goodness
 _NEVER = 1e-30  # stands in for a chance of 0; its square is still far from underflow
 _SHORTFALL = 1e-13  # 5e-7 standard errors, so that every printed digit is the optimum's
 _TIED = 2.0  # a fall in the log-likelihood of two standard errors
+_SAME_HEIGHT = 1e-2  # above the rounding of a log-likelihood of 10^12 shots
 _MOST_STARTS = 3  # where the likelihood is flat, rounding makes any number of peaks
 _USUAL_STRENGTH = 1e-3
 _FULLY_MIXED = 0.75  # the strength at which one qubit is wholly depolarised
@@ -209,7 +210,10 @@ def _tops(likelihood: _Likelihood, upper: np.ndarray) -> list[Point]:
     for start in others:
         with contextlib.suppress(JaxqedError):  # a climb that finds no top offers no rival
             tops.append(climb(start))
-    return sorted(tops, key=lambda point: -point.log_likelihood)
+    highest = max(top.log_likelihood for top in tops)
+    # Of those that only rounding tells apart, the weakest noise is the one that a device has.
+    level = highest - _SAME_HEIGHT
+    return sorted(tops, key=lambda top: (-min(top.log_likelihood, level), top.parameters.sum()))
 
 
 def _starts(likelihood: _Likelihood, upper: np.ndarray) -> list[Point]:
