@@ -111,6 +111,9 @@ def decoded_estimates(example):
 def cycles(example):
     layer = parse_circuit(example.lines, "the table")
     model = jaxqed.CycleModel(jaxqed.Code(["ZZ"], ["ZI"]), gate=layer)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Leaked qubits outlast")
+        assert 0 < model.rates({"eps": 1e-3}, 2).rejection < 1
     assert 0 < model.trajectory({"eps": 1e-3}, 2, 2).acceptance[-1] < 1
 
 

@@ -73,9 +73,13 @@ def check(found: Any, wanted: Any, tolerance: float = 1e-7) -> float:
     return error
 
 
+def resident_bytes(usage: resource.struct_rusage) -> int:
+    """A process's peak memory, which only macOS gives in bytes."""
+    return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
 def peak_bytes() -> int:
     """The most that this case has held so far, on the device if that is not the CPU."""
     stats = jax.local_devices()[0].memory_stats() or {}
-    unit = 1 if sys.platform == "darwin" else 1024
     usages = map(resource.getrusage, (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
-    return stats.get("peak_bytes_in_use") or max(usage.ru_maxrss for usage in usages) * unit
+    return stats.get("peak_bytes_in_use") or max(map(resident_bytes, usages))

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import stim
 
 from experiments.benchmark import peers
-from experiments.benchmark.clock import Row, Timing, check
+from experiments.benchmark.clock import Row, Timing, check, resident_bytes
 from tests.reference import values
 
 _BARE = "import jax; jax.jit(lambda x: x + 1)(1.0).block_until_ready()"
@@ -43,8 +43,7 @@ def _python(scratch: str, cache: str, *words: str) -> Finished:
         _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise SystemExit(f"python {' '.join(words)} failed.")
-    unit = 1 if sys.platform == "darwin" else 1024
-    return Finished(time.perf_counter() - start, usage.ru_maxrss * unit / 2**30, printed)
+    return Finished(time.perf_counter() - start, resident_bytes(usage) / 2**30, printed)
 
 
 def analyze(_: Path) -> Iterator[Row]:

@@ -3,7 +3,6 @@
 import math
 import os
 import resource
-import sys
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -14,7 +13,7 @@ import numpy as np
 import sinter
 
 import jaxqed
-from experiments.benchmark.clock import Row, Timing, once, warm
+from experiments.benchmark.clock import Row, Timing, once, resident_bytes, warm
 from experiments.calibration import memory
 from experiments.outside_decoders import COLOUR_LOOKUPS, Lookup, ObservableNodes
 from jaxqed.limits import format_bytes
@@ -90,8 +89,7 @@ def sinter_rate(model: jaxqed.CircuitModel, shots: int) -> float:
 def worker_bytes() -> int:
     """The peak of the largest worker, which the system reports only once it has ended."""
     loky.get_reusable_executor(reuse=True).shutdown(wait=True)
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * unit
+    return resident_bytes(resource.getrusage(resource.RUSAGE_CHILDREN))
 
 
 def row(job: Job, folder: Path) -> Iterator[Row]:

@@ -40,8 +40,8 @@ def rule_entry(model: Model) -> dict[str, str]:
 
 
 def say_rule(model: Model) -> None:
-    for rule in rule_entry(model).values():
-        output.say(rule)
+    if entry := rule_entry(model):
+        output.say(entry["leakage_rule"])
 
 
 def inexact_job(uncertainty: float) -> str:

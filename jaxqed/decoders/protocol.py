@@ -22,10 +22,9 @@ from jaxqed.circuits.reading import Source
 from jaxqed.decoders.graph import LeftOut
 from jaxqed.decoders.matching import MATCHERS, Matcher
 from jaxqed.decoders.sinter_protocol import SinterDecoder, is_sinters, sinter_names
+from jaxqed.engine.shots.judging import DECIBEL, SAME_GAP
 from jaxqed.errors import JaxqedError, JaxqedWarning, shorten, unknown, warn
 
-DECIBEL = math.log(10) / 10
-SAME_GAP = 1e-9  # gaps that differ by less differ by rounding alone
 _WRITTEN_GAP = re.compile(r"(.*?)\s*(dB)?\s*", re.IGNORECASE | re.DOTALL)
 # Published circuits that their authors match leave out a share of 2e-4 or less.
 _NOTABLE_SHARE = 0.01

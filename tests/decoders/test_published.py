@@ -3,11 +3,11 @@
 import itertools
 from typing import NamedTuple
 
-import numpy as np
 import pytest
 from scipy.stats import binomtest
 
 import jaxqed
+from experiments.outside_decoders import COLOUR_LOOKUPS, Lookup
 
 pytestmark = pytest.mark.slow
 
@@ -59,33 +59,17 @@ def test_a_matcher_does_about_as_well_as_the_authors(cli, public, name, decoder)
     assert 0.25 < found["logical_error"] * known.accepted / known.errors < 1.5
 
 
-def lookup(circuit, checks):
-    """Predicts the lightest error with each syndrome. The last results are the data qubits'."""
-    lines = [line for line in circuit if line.name in ("DETECTOR", "OBSERVABLE_INCLUDE")]
-    flipped_by = {}
-    for bit, line in enumerate(lines[-checks - 1 :]):
-        for target in line.targets_copy():
-            flipped_by[target.value] = flipped_by.get(target.value, 0) ^ 1 << bit
-    singles = np.array([*flipped_by.values()])
-    table = np.full(2**checks, -1)
-    errors = np.zeros(1, int)
-    while len(errors):
-        table[errors % 2**checks] = errors >> checks
-        heavier = np.unique(errors[:, None] ^ singles)
-        errors = heavier[table[heavier % 2**checks] < 0]
-    return lambda events: table[events[:, -checks:] @ (1 << np.arange(checks)), None] == 1
-
-
 @pytest.mark.parametrize(
-    "name,checks,acceptance,logical_error",
+    "name,distance,acceptance,logical_error",
     [
-        ("color_d5_steane_type.stim", 8, 0.790306, 500 / (0.790306 * 7922100000)),
-        ("color_d7_steane_type.stim", 15, 0.618548, 49 / (0.618548 * 69000100000)),
+        ("color_d5_steane_type.stim", 5, 0.790306, 500 / (0.790306 * 7922100000)),
+        ("color_d7_steane_type.stim", 7, 0.618548, 49 / (0.618548 * 69000100000)),
     ],
 )
-def test_a_preparation_with_a_lookup_function(public, name, checks, acceptance, logical_error):
+def test_a_preparation_with_a_lookup_function(public, name, distance, acceptance, logical_error):
     circuit = jaxqed.read_circuit(public(name))
-    found = jaxqed.CircuitModel(circuit, "marked", decoder=lookup(circuit, checks)).sampled(10**6)
+    lookup = Lookup(*COLOUR_LOOKUPS[distance])
+    found = jaxqed.CircuitModel(circuit, "marked", decoder=lookup).sampled(10**6)
     assert accepts_like(found.accepted, found.shots, acceptance)
     assert binomtest(found.errors, found.accepted, logical_error).pvalue > 1e-5
     assert jaxqed.CircuitModel(circuit, "marked").sampled(10**6).errors > 1000  # if undecoded

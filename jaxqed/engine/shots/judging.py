@@ -1,5 +1,6 @@
 """What the decoder makes of a shot. This is the only place that calls it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,6 +9,7 @@ import numpy as np
 
 from jaxqed.engine.shots.sets import Sets
 
+DECIBEL = math.log(10) / 10
 SAME_GAP = 1e-9  # gaps that differ by less differ by rounding alone
 _BITS_AT_ONCE = 2**24  # a function gets a byte for each, so this is 16 MiB
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxqed.engine.shots.failures.ladder import Weighted
 from jaxqed.engine.shots.failures.pilot import Plan
-from jaxqed.engine.shots.judging import SAME_GAP, Verdicts
+from jaxqed.engine.shots.judging import DECIBEL, SAME_GAP, Verdicts
 from jaxqed.engine.shots.plain import PlainRun
 from jaxqed.engine.shots.sample import Checked, Failing, Plain, ShotSample, Terms
 from jaxqed.engine.shots.sets import Sets
@@ -16,7 +16,6 @@ from jaxqed.engine.shots.strata import Experiment, Stratum
 
 _MOST_POINTS = 160  # of a trade-off curve
 _BANDS_A_CHAIN = 4  # a chain wanders, so at least one in this many visits any band
-_DECIBEL = math.log(10) / 10
 
 
 class Finished(NamedTuple):
@@ -100,7 +99,7 @@ class Ledger:
             finite = gaps[np.isfinite(gaps)]
             first = min(finite[0], 0)
             last = min(failing.max(initial=first), finite[-1])
-            step = _DECIBEL * max(math.ceil((last - first) / _DECIBEL / _MOST_POINTS), 1)
+            step = DECIBEL * max(math.ceil((last - first) / DECIBEL / _MOST_POINTS), 1)
             gaps = step * np.arange(math.floor(first / step), math.floor(last / step) + 1)
         if cut == -math.inf:
             return gaps, 0
