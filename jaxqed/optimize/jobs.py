@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxqed.arguments import Noise, as_count, as_scalar, is_traced, nan_unless
 from jaxqed.errors import JaxqedError, unknown
-from jaxqed.models.compilation import compiled
+from jaxqed.models.compilation import compiled, jitted
 from jaxqed.models.cycle.evaluator import CycleEvaluator
 from jaxqed.models.cycle.jobs import Cycles, Run, Time
 from jaxqed.models.cycle.runs import settling, windows
@@ -99,7 +99,7 @@ def concrete_cycle(model: Model, noise: Any) -> CycleEvaluator:
 
 def cycle_rates(evaluator: Evaluator, settings: Noise) -> dict[str, float]:
     """One cycle's rates and first infidelity, without the warnings that a search would repeat."""
-    return jax.tree.map(float, compiled(type(evaluator).rates)(evaluator, settings, None))
+    return jax.tree.map(float, jitted(type(evaluator).rates, evaluator)(settings, None))
 
 
 def warn_if_unsettled(evaluator: Evaluator, settings: Noise) -> None:

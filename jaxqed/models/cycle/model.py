@@ -19,7 +19,7 @@ from jaxqed.engine.cost import Cost
 from jaxqed.engine.progress import reporting
 from jaxqed.errors import JaxqedError, shorten, unknown
 from jaxqed.faults.labels import Labels
-from jaxqed.models.compilation import compiled, shared
+from jaxqed.models.compilation import compiled, jitted, shared
 from jaxqed.models.cycle import check_and_gate as stages
 from jaxqed.models.cycle import stim_export
 from jaxqed.models.cycle.evaluator import CycleEvaluator
@@ -199,8 +199,8 @@ class CycleModel(Model):
             0.2472
         """
         _, noise, m = self.evaluator.bind_interval(noise, m, many=True)
-        rates = compiled(type(self.evaluator).rates)
-        found = reporting(progress, partial(rates, self.evaluator, {**noise, "m": m}))
+        rates = jitted(type(self.evaluator).rates, self.evaluator)
+        found = reporting(progress, partial(rates, {**noise, "m": m}))
         self.evaluator.review(found)
         return Rates(*(found[name] for name in self.evaluator.rate_names))
 
